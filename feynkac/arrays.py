@@ -1,0 +1,136 @@
+"""Operations that work alike on NumPy arrays and on the tracer's stand-ins for them.
+
+Distributions, models and Feynman–Kac classes are written once for both engines. NumPy's own
+functions already dispatch to stand-ins; this module adds what NumPy has no function for:
+conversion, checks and loops.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feynkac.errors import FeynkacError, ModelError
+
+Array: TypeAlias = Any
+"""A number, a NumPy array, or a stand-in for either."""
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+LoopBody: TypeAlias = Callable[[tuple[Array, ...]], tuple[Sequence[Array], Array]]
+
+_violations: ContextVar[list[Array] | None] = ContextVar("violations", default=None)
+
+
+class StandIn:
+    """Base class of the symbolic values that the compiled engine passes to a model."""
+
+    __slots__ = ()
+
+    def record_check(self, message: str, error: type[FeynkacError]) -> None:
+        """Have the kernel fail wherever this condition is false."""
+        raise NotImplementedError
+
+    def record_loop(self, body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
+        """Record `iterate` as a loop in the kernel."""
+        raise NotImplementedError
+
+
+def is_traced(value: object) -> bool:
+    """Whether `value` is a stand-in."""
+    return issubclass(type(value), StandIn)
+
+
+def as_array(value: Any) -> Array:
+    """Like `numpy.asarray`, but numbers and stand-ins pass, also inside nested lists."""
+    kind = type(value)
+    if kind is float or kind is int or kind is np.ndarray or issubclass(kind, StandIn):
+        return value
+    if kind is list or kind is tuple:
+        items = [as_array(item) for item in value]
+        if any(map(is_traced, items)):
+            return np.stack(items)
+    return np.asarray(value)[()]
+
+
+def shape_of(value: Array) -> tuple[int, ...]:
+    """`numpy.shape` for the output of `as_array`, without the cost of dispatch."""
+    return getattr(value, "shape", ())
+
+
+def private_copy(value: Array) -> Array:
+    """A copy that a user's method may edit in place. `None` passes."""
+    return None if value is None else value.copy()
+
+
+def columns(x: Array) -> list[Array]:
+    """The components along the last axis."""
+    return [x[..., j] for j in range(x.shape[-1])]
+
+
+def from_columns(components: Sequence[Array]) -> Array:
+    """Broadcast the components against each other and stack them along a new last axis."""
+    if len({shape_of(component) for component in components}) > 1:
+        components = np.broadcast_arrays(*components)
+    return np.stack(components, axis=-1)
+
+
+def require(
+    ok: Array, message: str, value: Array = None, error: type[FeynkacError] = ModelError
+) -> None:
+    """Raise `error` unless `ok` holds everywhere; when tracing, leave the test to the kernel.
+
+    `message` states the rule ("Normal's scale must not be negative"). The first offending
+    element of `value` is added to it.
+    """
+    if ok is True or ok is np.True_:
+        return
+    violations = _violations.get()
+    if violations is not None and error is ModelError and shape_of(ok):
+        violations.append(ok)
+    elif issubclass(type(ok), StandIn):
+        ok.record_check(message, error)
+    elif not np.all(ok):
+        if value is not None and not is_traced(value):
+            values, passed = np.broadcast_arrays(value, ok)
+            message = f"{message}, but it is {values[~passed].flat[0]}"
+        raise error(f"{message}.")
+
+
+@contextmanager
+def tolerating_violations() -> Iterator[list[Array]]:
+    """Collect the array conditions given to `require`, in place of raising a `ModelError`.
+
+    For trial points, such as those of a Newton search, where an invalid value is no fault.
+    """
+    conditions: list[Array] = []
+    token = _violations.set(conditions)
+    try:
+        yield conditions
+    finally:
+        _violations.reset(token)
+
+
+def iterate(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
+    """Apply ``state, done = body(state)`` to each particle until it is done, or `limit` times.
+
+    Every item of `state` has shape ``(n,)`` and `body` draws no random numbers. A particle keeps
+    the state returned with its first true `done`, so its result does not depend on the others.
+    When tracing, at least one item must be a stand-in.
+    """
+    for item in state:
+        if is_traced(item):
+            return item.record_loop(body, state, limit)
+    current = tuple(state)
+    finished = np.False_
+    for _ in range(limit):
+        proposed, done = body(current)
+        current = tuple(
+            np.where(finished, old, new) for old, new in zip(current, proposed, strict=True)
+        )
+        finished = finished | done
+        if finished.all():
+            break
+    return current

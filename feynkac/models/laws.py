@@ -1,0 +1,178 @@
+"""Asks a model for its laws, and checks what comes back.
+
+Everything that calls a model goes through `Laws`, so optional arguments, missing observations,
+shapes and the wording of errors are handled in one place.
+"""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import Array, as_array, is_traced, private_copy, shape_of
+from feynkac.distributions import Distribution, as_distribution
+from feynkac.errors import DataError, ModelError
+
+_OPTIONAL = ("x_prev", "y_prev")
+_VECTOR_ADVICE = "For a vector, use Product or MultivariateNormal; for one component, x[:, j]."
+
+
+class Law:
+    """A distribution that the model's `method` returned, with checked draws and densities."""
+
+    __slots__ = ("distribution", "method")
+
+    def __init__(self, distribution: Distribution, method: str) -> None:
+        self.distribution, self.method = distribution, method
+
+    def sample(self, rng: np.random.Generator, n: int, like: Array = None) -> Array:
+        """One draw for each of `n` particles, shaped as `like` if that is given."""
+        self._check_batch(n)
+        try:
+            x = as_array(self.distribution.sample(rng, n))
+        except ModelError as error:
+            raise _within(self.method, error) from None
+        check_draws(self.method, x, n, like)
+        return x
+
+    def logpdf(self, x: Array) -> Array:
+        """The log-density of each of the particles `x`."""
+        return self._score(self.distribution.logpdf, x, len(x))
+
+    def score(self, y: Array, n: int, *, has_gaps: bool = False) -> Array:
+        """The log-density of one observation under each of `n` particles.
+
+        `has_gaps` says that some components of `y` are missing.
+        """
+        law, width = self.distribution, shape_of(y)
+        event = law.event_shape
+        if event == (1,) and not width:
+            y = np.stack([y])
+        elif event is not None and event != width:
+            self._check_batch(n)
+            raise DataError(
+                f"{self.method}() describes {event[0] if event else 1} value(s) a step, but the "
+                f"data has {width[0] if width else 1} column(s). Pass one row a step and one "
+                "column a component; a table with one row a component needs transposing."
+            )
+        law.check_observation(y)
+        return self._score(law.observed_logpdf if has_gaps else law.logpdf, y, n)
+
+    def _score(self, density: Callable[[Array], Array], value: Array, n: int) -> Array:
+        self._check_batch(n)
+        try:
+            scores = as_array(density(value))
+        except ModelError as error:
+            raise _within(self.method, error) from None
+        if shape_of(scores) not in ((n,), ()):
+            raise ModelError(
+                f"{self.method}() gave log-densities of shape {scores.shape}, not ({n},). "
+                + _VECTOR_ADVICE
+            )
+        return scores
+
+    def _check_batch(self, n: int) -> None:
+        batch = self.distribution.batch_shape
+        if batch and batch != (n,) and batch != (1,):
+            raise ModelError(
+                f"{self.method}() returned a {type(self.distribution).__name__} whose parameters "
+                f"vary over shape {batch}, not over the {n} particles. " + _VECTOR_ADVICE
+            )
+
+
+class Laws:
+    """The laws of one model."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def initial(self) -> Law:
+        """The law of the first state."""
+        return self.ask("initial")
+
+    def state(self, t: int, x_prev: Array, y_prev: Array) -> Law:
+        """The law of the state at `t`: the initial law if `x_prev` is `None`."""
+        if x_prev is None:
+            return self.initial()
+        return self.ask("transition", t, x_prev.copy(), y_prev=y_prev)
+
+    def observation(self, t: int, x: Array, x_prev: Array, y_prev: Array) -> Law:
+        """The law of the observation at `t`."""
+        return self.ask("observation", t, x.copy(), x_prev=x_prev, y_prev=y_prev)
+
+    def names(self, method: str, argument: str) -> bool:
+        """Whether the model's `method` names the optional `argument`."""
+        return argument in _optional_arguments(getattr(self.model, method))
+
+    @functools.cached_property
+    def uses_y_prev(self) -> bool:
+        """Whether any method of the model looks at the previous observation."""
+        methods = ("transition", "observation", "proposal")
+        return any(hasattr(self.model, name) and self.names(name, "y_prev") for name in methods)
+
+    def ask(self, method: str, *arguments: Any, **optional: Array) -> Law:
+        """The distribution that `method` returns."""
+        returned = self.call(method, *arguments, **optional)
+        return Law(as_distribution(returned, f"What {method}() returned"), method)
+
+    def call(self, method: str, *arguments: Any, **optional: Array) -> Any:
+        """Call `method`, passing those of the `optional` arguments that it names."""
+        function = getattr(self.model, method)
+        named = _optional_arguments(function) if optional else ()
+        given = {name: optional[name] for name in named if name in optional}
+        if "x_prev" in given:
+            given["x_prev"] = private_copy(given["x_prev"])
+        try:
+            return function(*arguments, **given)
+        except ModelError as error:
+            raise _within(method, error, given.get("y_prev")) from None
+        except IndexError as error:
+            if arguments and _ran_past_covariate(error, arguments[0]):
+                raise DataError(
+                    f"{method}() read past the end of a covariate ({error}). Covariates need "
+                    "one row for every step of the data and of any forecast."
+                ) from error
+            raise
+
+
+def check_draws(method: str, x: Array, n: int, like: Array = None) -> None:
+    """Raise a `ModelError` unless `x` holds `n` particles, shaped as `like` if that is given."""
+    shape = shape_of(x)
+    if shape[:1] != (n,) or len(shape) > 2 or (like is not None and shape != like.shape):
+        expected = f"({n},) or ({n}, d)" if like is None else like.shape
+        raise ModelError(f"{method}() gave draws of shape {shape}, not {expected}.")
+
+
+def at_step(t: int, error: ModelError | DataError) -> Exception:
+    """The same error, naming the step (for a `DataError`, also the row) where it arose."""
+    place = f"At step {t} (row {t} of the data)" if isinstance(error, DataError) else f"At step {t}"
+    return type(error)(f"{place}: {error}").with_traceback(error.__traceback__)
+
+
+def _within(method: str, error: ModelError, y_prev: Array = None) -> Exception:
+    message = f"in {method}(), {error}"
+    if y_prev is not None and not is_traced(y_prev) and np.isnan(y_prev).any():
+        message += " y_prev is NaN after a missing observation, and the method must allow for it."
+    return ModelError(message).with_traceback(error.__traceback__)
+
+
+def _ran_past_covariate(error: IndexError, t: Any) -> bool:
+    if type(t) is not int:
+        return False
+    found = re.match(r"index (\d+) is out of bounds for axis 0", str(error))
+    return abs(int(found[1]) - t) <= 1 if found else "index out of range" in str(error) and t > 0
+
+
+def _optional_arguments(method: Callable[..., Any]) -> tuple[str, ...]:
+    if inspect.ismethod(method):
+        return _named_after(method.__func__, 3)
+    return _named_after(method, 2)
+
+
+@functools.lru_cache(maxsize=256)
+def _named_after(function: Callable[..., Any], n_required: int) -> tuple[str, ...]:
+    later = list(inspect.signature(function).parameters)[n_required:]
+    return tuple(name for name in _OPTIONAL if name in later)

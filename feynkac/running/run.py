@@ -1,0 +1,90 @@
+"""What every algorithm shares: iteration, `run`, progress bars and checkpoints."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import Any, Generic, Self, TypeAlias, TypeVar
+
+from feynkac.running import checkpoints
+from feynkac.running.progress import progress_bar
+
+StepT = TypeVar("StepT")
+ResultT = TypeVar("ResultT")
+Path: TypeAlias = str | os.PathLike[str]
+
+
+class Run(ABC, Generic[StepT, ResultT]):
+    """An algorithm that can be stepped, run to its end, saved and restored.
+
+    A subclass keeps all that a step changes in one immutable object and replaces it in one
+    assignment. Ctrl-C or an exception therefore leaves the run at a whole step.
+    """
+
+    def __iter__(self) -> Self:
+        return self
+
+    @abstractmethod
+    def __next__(self) -> StepT:
+        """Take one step and return its summary."""
+
+    def run(self, progress: bool = False, checkpoint: Path | None = None) -> ResultT:
+        """Take the steps that remain and return the result.
+
+        Parameters
+        ----------
+        progress
+            Show a progress bar.
+        checkpoint
+            A file to resume from if it exists. It is saved periodically, on an interruption
+            and at the end.
+        """
+        with checkpoints.keeping(self, checkpoint) as save_if_due:
+            with progress_bar(type(self).__name__, self._progress, progress) as refresh:
+                while not self._is_finished():
+                    self._advance()
+                    refresh()
+                    save_if_due()
+        return self._result()
+
+    def save(self, path: Path) -> None:
+        """Write the run as it stands to `path`, atomically."""
+        checkpoints.write(path, type(self).__name__, self._identity(), self._snapshot())
+
+    def restore(self, path: Path) -> Self:
+        """Carry on from the file at `path`, saved by an object that was built the same way.
+
+        Raises
+        ------
+        CheckpointError
+            If the file is damaged, has a newer format, or comes from another model, prior,
+            setting or data. The file and this object are left as they were.
+        """
+        self._load(checkpoints.read(path, type(self).__name__, self._identity()))
+        return self
+
+    def _advance(self) -> None:
+        """Take at least one step. An override may take many, within a fraction of a second."""
+        next(self)
+
+    def _is_finished(self) -> bool:
+        done, total = self._progress()
+        return done >= total
+
+    @abstractmethod
+    def _progress(self) -> tuple[float, float]:
+        """How much is done, and of how much."""
+
+    @abstractmethod
+    def _result(self) -> ResultT:
+        """The result of the steps taken so far."""
+
+    @abstractmethod
+    def _identity(self) -> dict[str, Any]:
+        """The model, prior and settings that a checkpoint must share with this run, by name."""
+
+    @abstractmethod
+    def _snapshot(self) -> dict[str, Any]:
+        """All that is needed to resume: nested dicts and lists of arrays and plain values."""
+
+    @abstractmethod
+    def _load(self, snapshot: dict[str, Any]) -> None:
+        """Adopt a snapshot, or raise a `CheckpointError` before changing anything."""
