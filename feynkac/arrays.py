@@ -33,6 +33,10 @@ class StandIn:
         """Have the kernel fail wherever this condition is false."""
         raise NotImplementedError
 
+    def look_up(self, table: Array) -> Array:
+        """Record ``table[self]``."""
+        raise NotImplementedError
+
     def record_loop(self, body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
         """Record `iterate` as a loop in the kernel."""
         raise NotImplementedError
@@ -134,3 +138,8 @@ def iterate(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, 
         if finished.all():
             break
     return current
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """``table[index]``, also where a plain array meets a traced index."""
+    return index.look_up(table) if is_traced(index) else table[index]
