@@ -1,0 +1,101 @@
+"""What a filter reports: one `Step` for each observation, and a `Result` at the end."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from feynkac.observations import Observations
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Step(NamedTuple):
+    """The summary of one step of a filter.
+
+    Attributes
+    ----------
+    t : int
+        The step, counted from 0.
+    ess : float
+        The effective sample size after weighting; infinite for an exact filter.
+    resampled : bool
+        Whether the particles were resampled before this step's move.
+    log_z : float
+        The log-likelihood, or log normalising constant, of steps 0 to `t`.
+    log_z_increment : float
+        This step's share of `log_z`: the log predictive density of its observation.
+    """
+
+    t: int
+    ess: float
+    resampled: bool
+    log_z: float
+    log_z_increment: float
+
+
+def _read_only(summaries: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+    views = {name: values.view() for name, values in summaries.items()}
+    for view in views.values():
+        view.flags.writeable = False
+    return MappingProxyType(views)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Result:
+    """What ``run()`` returns for a filter.
+
+    Attributes
+    ----------
+    log_z : float
+        The log-likelihood of the data, or the log normalising constant.
+    engine : str
+        ``"compiled"`` or ``"numpy"``.
+    summaries : mapping of str to numpy.ndarray
+        What was collected, by name, with one row a step.
+    history : History or None
+        Every step's particles, if ``keep_history=True`` was given.
+    """
+
+    log_z: float
+    engine: str
+    summaries: Mapping[str, np.ndarray] = attrs.field(converter=_read_only)
+    history: Any = None
+    _observations: Observations | None = None
+
+    @property
+    def index(self) -> Any:
+        """The data's dates, one for each step taken, or the step numbers if it had none."""
+        if self._observations is None:
+            return np.arange(self._n_steps)
+        return self._observations.labels(0, self._n_steps)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The summaries as a table with one row a step."""
+        from feynkac.running.tables import to_frame
+
+        return to_frame(self.summaries, self.index)
+
+    @property
+    def _n_steps(self) -> int:
+        return max(map(len, self.summaries.values()), default=0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A mapping proxy cannot be pickled.
+        fields = self.log_z, self.engine, dict(self.summaries), self.history, self._observations
+        return type(self), fields
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(log_z={self.log_z:.6g}, n_steps={self._n_steps}, engine={self.engine!r}, "
+            f"summaries={list(self.summaries)})"
+        )
+
+    def _repr_html_(self) -> str:
+        from feynkac.display import html_table
+
+        row = [self.log_z, self._n_steps, self.engine, ", ".join(self.summaries)]
+        return html_table(["log_z", "steps", "engine", "summaries"], [row])
