@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 from feynkac.running import checkpoints
+from feynkac.running.identity import Description, describe
 from feynkac.running.progress import progress_bar
 
 StepT = TypeVar("StepT")
@@ -18,6 +19,8 @@ class Run(ABC, Generic[StepT, ResultT]):
     A subclass keeps all that a step changes in one immutable object and replaces it in one
     assignment. Ctrl-C or an exception therefore leaves the run at a whole step.
     """
+
+    _description: Description | None = None
 
     def __iter__(self) -> Self:
         return self
@@ -47,7 +50,7 @@ class Run(ABC, Generic[StepT, ResultT]):
 
     def save(self, path: Path) -> None:
         """Write the run as it stands to `path`, atomically."""
-        checkpoints.write(path, type(self).__name__, self._identity(), self._snapshot())
+        checkpoints.write(path, type(self).__name__, self._pin_identity(), self._snapshot())
 
     def restore(self, path: Path) -> Self:
         """Carry on from the file at `path`, saved by an object that was built the same way.
@@ -58,8 +61,18 @@ class Run(ABC, Generic[StepT, ResultT]):
             If the file is damaged, has a newer format, or comes from another model, prior,
             setting or data. The file and this object are left as they were.
         """
-        self._load(checkpoints.read(path, type(self).__name__, self._identity()))
+        self._load(checkpoints.read(path, type(self).__name__, self._pin_identity()))
         return self
+
+    def _pin_identity(self) -> Description:
+        """Describe `_identity` as it is now, once and for all.
+
+        A model may count its calls or fill a cache as it runs, and would then no longer match a
+        fresh one. A subclass calls this before it first calls such a model.
+        """
+        if self._description is None:
+            self._description = describe(self._identity())
+        return self._description
 
     def _advance(self) -> None:
         """Take at least one step. An override may take many, within a fraction of a second."""

@@ -1,0 +1,5 @@
+"""The one place where what a user passes as data becomes observations."""
+
+from feynkac.observations.series import Observations
+
+__all__ = ["Observations"]

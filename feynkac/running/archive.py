@@ -1,0 +1,137 @@
+"""The checkpoint file: a zip of a JSON manifest and arrays, sealed and replaced atomically."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from feynkac.errors import CheckpointError
+from feynkac.running.encoding import decode, encode
+
+FORMAT, VERSION = "feynkac-checkpoint", 1
+_MANIFEST = "manifest.json"
+_SEAL_LENGTH = 64
+_CHUNK = 2**20
+
+
+def write(path: Path, header: dict[str, Any], snapshot: Any) -> None:
+    """Replace the file at `path` by one that holds `header`, which is JSON, and `snapshot`."""
+    arrays: list[np.ndarray] = []
+    try:
+        encoded = encode(snapshot, arrays, "snapshot")
+    except RecursionError:
+        raise CheckpointError("The run cannot be saved: its snapshot contains itself.") from None
+    manifest = json.dumps({"format": FORMAT, "version": VERSION, **header, "snapshot": encoded})
+    with _draft(path) as (file, draft, target):
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.comment = bytes(_SEAL_LENGTH)
+            archive.writestr(zipfile.ZipInfo(_MANIFEST), manifest)
+            for number, array in enumerate(arrays):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+        file.write(_digest(file))
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        with contextlib.suppress(OSError):
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+        _sync_folder(target.parent)
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The manifest of the file at `path`, with its snapshot decoded."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        fault = "does not exist" if isinstance(error, FileNotFoundError) else "cannot be read"
+        raise CheckpointError(f"The checkpoint {path} {fault} ({error.strerror}).") from error
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] == FORMAT and manifest["version"] > VERSION:
+                raise CheckpointError(
+                    f"The checkpoint {path} has a newer format (version {manifest['version']}) "
+                    f"than this feynkac reads (version {VERSION}). Upgrade feynkac."
+                )
+            # A zip's own checksums leave its headers out.
+            if manifest["format"] != FORMAT or _digest(file) != file.read():
+                raise ValueError("its checksum is wrong")
+
+            def array(number: int) -> np.ndarray:
+                with archive.open(f"{number}.npy") as member:
+                    return np.lib.format.read_array(member, allow_pickle=False)
+
+            return {**manifest, "snapshot": decode(manifest["snapshot"], array)}
+    except (CheckpointError, MemoryError):
+        raise
+    except Exception as error:  # zipfile has no one exception for a damaged file
+        raise CheckpointError(
+            f"The file {path} is damaged, or is not a feynkac checkpoint ({error}). Use a backup, "
+            "or delete it to start again."
+        ) from error
+
+
+def require_writable(path: Path) -> None:
+    """Raise a `CheckpointError` now if `write` could not create its file later."""
+    with _draft(path):
+        pass
+
+
+@contextlib.contextmanager
+def _draft(path: Path) -> Iterator[tuple[IO[bytes], Path, Path]]:
+    """A new file beside the target, its path and the target's. It is removed unless renamed."""
+    try:
+        target = Path(os.path.realpath(path))
+        if target.exists() and not target.is_file():
+            raise OSError(0, "it is a folder or a device, not a file")
+        stem = f".{target.name[:40]}.{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:8]}."
+        _remove_drafts(target.parent, stem)
+        draft = target.with_name(f"{stem}{os.urandom(4).hex()}.partial")
+        try:
+            with draft.open("x+b") as file:
+                yield file, draft, target
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise CheckpointError(
+            f"The checkpoint {path} cannot be written: {error.strerror or error}. Choose a file "
+            "of its own for each run, in a writable folder with free space."
+        ) from error
+
+
+def _remove_drafts(folder: Path, stem: str) -> None:
+    """Remove what a process that was killed while saving left behind."""
+    pattern = re.compile(re.escape(stem) + r"[0-9a-f]{8}\.partial")
+    with contextlib.suppress(OSError):
+        for name in filter(pattern.fullmatch, os.listdir(folder)):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _digest(file: IO[bytes]) -> bytes:
+    """The SHA-256 of all before the seal, at whose start the file is left."""
+    length = file.seek(0, os.SEEK_END) - _SEAL_LENGTH
+    file.seek(0)
+    digest = hashlib.sha256()
+    for start in range(0, length, _CHUNK):
+        digest.update(file.read(min(_CHUNK, length - start)))
+    file.seek(length)
+    return digest.hexdigest().encode()
+
+
+def _sync_folder(folder: Path) -> None:
+    # The rename outlives a power cut only once the folder is on disk. Not every system can do it.
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

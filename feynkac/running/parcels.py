@@ -1,0 +1,119 @@
+"""Calls, results and exceptions as bytes, so that classes from a notebook can cross to a worker.
+
+cloudpickle sends such a class by value, and loading it back at home would overwrite the methods
+of the original with copies. A reply therefore names each class of the call by its position.
+"""
+
+import io
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+
+from feynkac.errors import FeynkacError
+
+
+class _CallPickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.classes: list[type] = []
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, type):
+            self.classes.append(obj)
+        return super().reducer_override(obj)
+
+
+class _ReplyPickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO, classes: list[type]) -> None:
+        super().__init__(file)
+        self._positions = {id(kind): position for position, kind in enumerate(classes)}
+
+    def persistent_id(self, obj: Any) -> int | None:
+        return self._positions.get(id(obj))
+
+
+class _ReplyUnpickler(pickle.Unpickler):
+    def __init__(self, reply: bytes, classes: list[type]) -> None:
+        super().__init__(io.BytesIO(reply))
+        self._classes = classes
+
+    def persistent_load(self, pid: int) -> type:
+        return self._classes[pid]
+
+
+def pack_call(function: Callable[[Any], Any], task: Any) -> tuple[bytes, list[type]]:
+    """The bytes of a call, and the classes in it, which `open_reply` needs."""
+    file = io.BytesIO()
+    pickler = _CallPickler(file)
+    try:
+        pickler.dump((function, task))
+    except (TypeError, pickle.PicklingError) as error:
+        error.add_note(
+            "With executor=, the model and all it refers to are sent to the workers. Keep open "
+            "files, locks and connections out of it."
+        )
+        raise
+    classes = list(pickler.classes)
+    pickler.dump(classes)
+    return file.getvalue(), classes
+
+
+def open_call(parcel: bytes) -> tuple[Callable[[Any], Any], Any, list[type]]:
+    """The function, the task and the worker's copies of the classes."""
+    unpickler = pickle.Unpickler(io.BytesIO(parcel))
+    function, task = unpickler.load()
+    return function, task, unpickler.load()
+
+
+def pack_result(result: Any, classes: list[type]) -> bytes:
+    """The reply of a task that succeeded."""
+    return _pack((result, None), classes)
+
+
+def pack_error(error: Exception, trace: str, classes: list[type]) -> bytes:
+    """The reply of a task that failed, with as much of `error` as survives the journey."""
+    kind = type(error)
+    for form in (error, _Bare(kind, error.args, vars(error)), _Bare(kind, (str(error),), {})):
+        try:
+            reply = _pack((form, trace), classes)
+            if str(_ReplyUnpickler(reply, classes).load()[0]) == str(error):
+                return reply
+        except Exception:
+            continue
+    return _pack((FeynkacError(f"A worker raised {kind.__name__}: {error}"), trace), classes)
+
+
+def open_reply(reply: bytes, classes: list[type]) -> Any:
+    """Return the task's result, or raise its exception."""
+    value, trace = _ReplyUnpickler(reply, classes).load()
+    if trace is None:
+        return value
+    raise value from WorkerTraceback(f"\n{trace}")
+
+
+class WorkerTraceback(Exception):
+    """Shows where in a worker an exception arose."""
+
+
+class _Bare:
+    """Pickles as an exception built without ``__init__``, which may not accept its own args."""
+
+    def __init__(self, kind: type, args: tuple[Any, ...], state: dict[str, Any]) -> None:
+        self._parts = kind, args, state
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _bare_exception, self._parts
+
+
+def _bare_exception(kind: type[Exception], args: tuple[Any, ...], state: dict[str, Any]) -> Any:
+    error = kind.__new__(kind, *args)
+    vars(error).update(state)
+    return error
+
+
+def _pack(reply: tuple[Any, str | None], classes: list[type]) -> bytes:
+    file = io.BytesIO()
+    _ReplyPickler(file, classes).dump(reply)
+    return file.getvalue()

@@ -1,0 +1,29 @@
+"""Summaries as a pandas table."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def to_frame(summaries: Mapping[str, np.ndarray], index: Any) -> "pd.DataFrame":
+    """A table with one row a step. Further axes become columns: ``mean[0]``, ``cov[0, 1]``."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError(
+            "to_pandas() needs pandas. Install it with: pip install 'feynkac[pandas]'"
+        ) from error
+
+    columns = {}
+    for name, values in summaries.items():
+        values = np.asarray(values)
+        for position in np.ndindex(values.shape[1:]):
+            label = f"{name}{list(position)}" if position else name
+            if label in columns:
+                raise ValueError(f"Two summaries would share the column {label!r}. Rename one.")
+            columns[label] = values[:, *position]
+    return pd.DataFrame(columns, index=index, copy=True)
