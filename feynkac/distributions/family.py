@@ -21,7 +21,8 @@ class Family(Distribution):
 
     def sample(self, rng: Seed, size: Size = None) -> Array:
         """Draw values of shape ``size + event_shape``; by default one for each parameter value."""
-        generator: Any = rng if hasattr(rng, "standard_normal") else as_generator(rng)
+        # The tracer's generator has a Generator's methods, but not its type.
+        generator: Any = rng if hasattr(rng, "integers") else as_generator(rng)
         is_tracing = not isinstance(generator, np.random.Generator)
         return quietly(self._draw, generator, self._checked_size(size), is_tracing=is_tracing)
 

@@ -126,7 +126,8 @@ class Frozen(BorrowedScalar):
         """Whether every value is a whole number."""
         if not hasattr(self.law.dist, "logpmf"):
             return False
-        values = getattr(self.law.dist, "xk", self.support[0])  # listed by rv_discrete(values=…)
+        # A fractional loc, or values listed by hand, can take the law off the whole numbers.
+        values = np.append(getattr(self.law.dist, "xk", 0), self._arguments.get("loc", 0))
         return bool(np.all(np.floor(values) == values))
 
     def _draw(self, rng: np.random.Generator, size: Size) -> Array:

@@ -97,6 +97,9 @@ class _Watched(np.random.Generator):
         self.rng = rng
         self.shapes: list[Shape] = []
 
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return self.rng.spawn(n_children)
+
     def __getattribute__(self, name: str) -> Any:
         if name not in _SAMPLERS:
             return super().__getattribute__(name)
