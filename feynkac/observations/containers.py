@@ -111,9 +111,9 @@ def _entries(column: Any) -> np.ndarray:
 
 
 def _from_pandas(frame: Any) -> Table:
-    if frame.shape[1] > 1 and ordering.holds_dates(frame.columns):
-        if not ordering.holds_dates(frame.index):
-            raise DataError(f"The data's dates run along its columns. {_TRANSPOSE}")
+    has_dated_columns = frame.shape[1] > 1 and ordering.holds_dates(frame.columns)
+    if has_dated_columns and not ordering.holds_dates(frame.index):
+        raise DataError(f"The data's dates run along its columns. {_TRANSPOSE}")
     if frame.shape[1] == 0:
         return Table(np.empty(frame.shape))
     table = _from_columns(list(frame.columns), [_entries(column) for _, column in frame.items()])

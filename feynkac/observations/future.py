@@ -1,5 +1,6 @@
 """Carries an index forward past its end, where its rhythm is known or plain to see."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,9 @@ def _following_periods(index: Any, count: int) -> Any:
 def _following_timestamps(index: Any, count: int) -> Any:
     import pandas as pd
 
-    frequency = index.freq or index.inferred_freq
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas is changing the type returned; either will do
+        frequency = index.freq or index.inferred_freq
     if frequency is not None:
         return pd.date_range(index[-1], periods=count + 1, freq=frequency, unit=index.unit)[1:]
     following = _following(index.tz_localize(None).to_numpy(), count)

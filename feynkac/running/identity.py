@@ -30,6 +30,7 @@ _SPECIAL_METHODS = frozenset(
     {"__init__", "__post_init__", "__attrs_post_init__", "__call__", "__getitem__"}
 )
 _KNOWN_BY_TEXT = frozenset({"datetime", "decimal", "pathlib", "array", "re", "operator", "uuid"})
+_PLAIN_NUMBERS = frozenset({float, int, np.float64})
 _WRAPPED = ("__func__", "fget", "py_func", "pyfunc", "__wrapped__")
 
 
@@ -141,8 +142,9 @@ class _Describer:
         return self._items(f"a mapping of ({label})", keys, mapping.values())
 
     def _sequence(self, items: Any) -> Node:
-        if len(items) > _LONGEST_LISTED and set(map(type, items)) == {float}:
-            return self._array(np.array(items))
+        is_vector = len(items) > _LONGEST_LISTED and set(map(type, items)) <= _PLAIN_NUMBERS
+        if is_vector and (array := np.array(items)).dtype != object:
+            return self._array(array)
         return self._items(f"a sequence of {len(items)}", range(len(items)), items)
 
     def _items(self, label: str, keys: Iterable[Any], values: Iterable[Any]) -> Node:

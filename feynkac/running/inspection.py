@@ -79,7 +79,8 @@ def author(module: str | None) -> Literal["feynkac", "python", "library", "user"
 
 def fields(value: Any) -> dict[str, Any]:
     """The attributes that `value` stores, without caches and without feynkac's private ones."""
-    slots, hidden, is_own = _layout(type(value))
+    kind: Any = type(value)
+    slots, hidden, is_own = _layout(kind)
     stored = dict(getattr(value, "__dict__", ()))
     for name, slot in slots.items():
         try:

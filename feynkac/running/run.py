@@ -40,12 +40,14 @@ class Run(ABC, Generic[StepT, ResultT]):
             A file to resume from if it exists. It is saved periodically, on an interruption
             and at the end.
         """
-        with checkpoints.keeping(self, checkpoint) as save_if_due:
-            with progress_bar(type(self).__name__, self._progress, progress) as refresh:
-                while not self._is_finished():
-                    self._advance()
-                    refresh()
-                    save_if_due()
+        with (
+            checkpoints.keeping(self, checkpoint) as save_if_due,
+            progress_bar(type(self).__name__, self._progress, progress) as refresh,
+        ):
+            while not self._is_finished():
+                self._advance()
+                refresh()
+                save_if_due()
         return self._result()
 
     def save(self, path: Path) -> None:
