@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 
+from feynkac.display import html_table
 from feynkac.observations import Observations
+from feynkac.running.tables import to_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,8 +77,6 @@ class Result:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The summaries as a table with one row a step."""
-        from feynkac.running.tables import to_frame
-
         return to_frame(self.summaries, self.index)
 
     @property
@@ -90,12 +90,10 @@ class Result:
 
     def __repr__(self) -> str:
         return (
-            f"Result(log_z={self.log_z:.6g}, n_steps={self._n_steps}, engine={self.engine!r}, "
+            f"Result(log_z={self.log_z:.3f}, n_steps={self._n_steps}, engine={self.engine!r}, "
             f"summaries={list(self.summaries)})"
         )
 
     def _repr_html_(self) -> str:
-        from feynkac.display import html_table
-
-        row = [self.log_z, self._n_steps, self.engine, ", ".join(self.summaries)]
-        return html_table(["log_z", "steps", "engine", "summaries"], [row])
+        row = [f"{self.log_z:.3f}", self._n_steps, self.engine, ", ".join(self.summaries)]
+        return html_table("Result", ["log_z", "steps", "engine", "summaries"], [row])

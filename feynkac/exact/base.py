@@ -1,0 +1,242 @@
+"""What every filter that needs no particles shares."""
+
+import copy
+from abc import abstractmethod
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.errors import CheckpointError, DataError, ModelError, whole_number
+from feynkac.exact.results import Smoothed
+from feynkac.models.base import StateSpaceModel
+from feynkac.models.laws import at_step
+from feynkac.models.simulation import Forecast, simulate
+from feynkac.observations import Observations
+from feynkac.randomness import Seed, as_generator
+from feynkac.running.limits import require_memory
+from feynkac.running.run import Run
+from feynkac.running.steps import Result, Step
+from feynkac.running.summaries import Summaries
+
+
+class _State(NamedTuple):
+    observations: Observations
+    summaries: Summaries
+    t: int
+    """The number of steps taken."""
+    belief: Floats
+    log_z: float
+
+
+class ExactFilter(Run[Step, Result]):
+    """A filter that carries the law of the state as a few numbers, called its belief.
+
+    A subclass gives `_scan`, which changes nothing. Parameter samplers keep beliefs of their own
+    and use only `_prior_belief`, `_filter`, `_moments`, `_draw_states`, `_draw_paths` and
+    `_with_data`, none of which depends on the steps that this object has taken.
+
+    Attributes
+    ----------
+    model : StateSpaceModel
+    """
+
+    _engine = "numpy"
+    _block_size = 1
+    """The most steps to ask of `_scan` at once, so that Ctrl-C is soon noticed."""
+
+    def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
+        if not isinstance(model, StateSpaceModel):
+            advice = " Call the class with its parameters." if isinstance(model, type) else ""
+            raise ModelError(f"model must be a StateSpaceModel instance, not {model!r}.{advice}")
+        self.model = model
+        self._prior = self._prepare()
+        self._prior.setflags(write=False)
+        self._begin(Observations.of(data))
+
+    def __next__(self) -> Step:
+        if self._is_finished():
+            raise StopIteration
+        return self._take(self, self._state.t + 1)
+
+    @property
+    def data(self) -> Floats:
+        """A read-only copy of the observations, with NaN where one is missing."""
+        return self._state.observations.values
+
+    @property
+    def mean(self) -> Any:
+        """The state's mean after the latest step; before the first, that of the initial law."""
+        return self._moments(self._state.belief)[0]
+
+    @property
+    def variance(self) -> Any:
+        """The variance of each of the state's components after the latest step."""
+        return self._moments(self._state.belief)[1]
+
+    @property
+    @abstractmethod
+    def covariance(self) -> Floats:
+        """The state's ``(d, d)`` covariance matrix after the latest step; 1 × 1 for a scalar."""
+
+    def update(self, y: Any) -> Step:
+        """Take any steps that remain, then one for the new observation `y`, and return it.
+
+        An observation that raises an error is not kept, so the filter can go on without it.
+        """
+        while not self._is_finished():
+            self._advance()
+        longer = self._with_data(self._state.observations.append(y))
+        return self._take(longer, self._state.t + 1)
+
+    def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> Forecast:
+        """Draw `n_draws` paths of the states and observations over the next `horizon` steps.
+
+        The forecast follows the latest step, or the end of the data if no step has been taken.
+        """
+        horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
+        generator, start, belief = as_generator(rng), self._state.t, self._state.belief
+        if start == 0:
+            while start < len(self.data):
+                beliefs, _ = self._scan_some(belief, start, len(self.data))
+                start, belief = start + len(beliefs), beliefs[-1]
+        return self._forecast(belief, start, horizon, n_draws, generator)
+
+    def smooth(self) -> Smoothed:
+        """The law of the state at every step given all the data, whatever steps have been taken."""
+        self._state.observations.require_some("smooth()")
+        return self._smooth()
+
+    def __repr__(self) -> str:
+        t, log_z = self._state.t, self._state.log_z
+        return f"<{type(self).__name__}: {t} of {len(self.data)} steps, log_z={log_z:.3f}>"
+
+    def _prior_belief(self) -> Floats:
+        """The belief before step 0, as a flat array: the initial law."""
+        return self._prior
+
+    def _filter(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
+        """The belief after steps `start` to `stop` − 1, and their log-likelihood increments.
+
+        From an impossible observation on, the increments are −inf and the belief stays as it was.
+        """
+        increments, t = np.empty(stop - start), start
+        while t < stop:
+            beliefs, taken = self._scan(belief, t, min(stop, t + self._block_size))
+            if not len(taken):
+                increments[t - start :] = -np.inf
+                break
+            increments[t - start : t - start + len(taken)] = taken
+            t, belief = t + len(taken), beliefs[-1]
+        return belief.copy(), increments
+
+    def _moments(self, belief: Floats) -> tuple[Any, Any]:
+        """The mean and the marginal variances, each shaped like one state."""
+        summaries = self._summarise(belief[None])
+        return summaries["mean"][0], summaries["variance"][0]
+
+    def _with_data(self, observations: Observations) -> Self:
+        """The same filter for other observations, with no step taken."""
+        other = copy.copy(self)
+        other._begin(observations)
+        return other
+
+    @abstractmethod
+    def _prepare(self) -> Floats:
+        """Check that this filter serves `model`, and return the belief before step 0."""
+
+    @abstractmethod
+    def _scan(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
+        """The beliefs and increments of some steps from `start`, at most to `stop` − 1.
+
+        There are none if the observation at `start` is impossible.
+        """
+
+    @abstractmethod
+    def _summarise(self, beliefs: Floats) -> dict[str, Floats]:
+        """``"mean"``, ``"variance"`` and more, with one row a belief."""
+
+    @abstractmethod
+    def _smooth(self) -> Smoothed:
+        """`smooth`, for data that is not empty."""
+
+    @abstractmethod
+    def _draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from a belief, of shape ``(n[, d])``."""
+
+    @abstractmethod
+    def _draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the whole path given ``data[:stop]``, of shape ``(n, stop[, d])``."""
+
+    def _begin(self, observations: Observations) -> None:
+        self._state = _State(observations, Summaries(), 0, self._prior, 0.0)
+
+    def _take(self, source: Self, stop: int) -> Step:
+        """Take some steps towards `stop` through the data of `source`, and return the last."""
+        _, summaries, t, belief, log_z = self._state
+        if t == 0:
+            self._require_memory(len(source.data), "The filter's summaries")
+            if self._engine == "numpy":  # the model is about to be called, and may change itself
+                self._pin_identity()
+        beliefs, increments = source._scan_some(belief, t, stop)
+        # Adding one increment at a time gives the same bits however the steps are grouped.
+        log_zs = np.concatenate(([log_z], increments)).cumsum()[1:]
+        summaries.write_block(t, {"log_z": log_zs, **self._summarise(beliefs)})
+        t, log_z = t + len(beliefs), float(log_zs[-1])
+        self._state = _State(source._state.observations, summaries, t, beliefs[-1].copy(), log_z)
+        return Step(t - 1, np.inf, False, log_z, float(increments[-1]))
+
+    def _scan_some(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
+        """`_scan` for at least one step and at most a block."""
+        beliefs, increments = self._scan(belief, start, min(stop, start + self._block_size))
+        if not len(increments):
+            raise self._impossible(start)
+        return beliefs, increments
+
+    def _impossible(self, t: int) -> Exception:
+        message = (
+            f"the observation {self.data[t].tolist()} is impossible under the model, given those "
+            "before it. Check the value or mark it as missing, or give the model more noise."
+        )
+        return at_step(t, DataError(message))
+
+    def _require_memory(self, n_beliefs: int, what: str) -> None:
+        advice = "Use fewer steps or a smaller state."
+        require_memory(n_beliefs * self._prior.nbytes, what, advice)
+
+    def _forecast(
+        self, belief: Floats, start: int, horizon: int, n_draws: int, rng: np.random.Generator
+    ) -> Forecast:
+        width = np.size(self._moments(belief)[0]) + self.data[:1].size
+        require_memory(16 * n_draws * horizon * width, "The forecast", "Ask for fewer draws.")
+        x_prev = self._draw_states(belief, n_draws, rng) if start else None
+        y_prev = self.data[start - 1] if start else None
+        paths = simulate(self.model, start, horizon, n_draws, x_prev, y_prev, rng)
+        return Forecast.after(self._state.observations, start, *paths)
+
+    def _advance(self) -> None:
+        self._take(self, len(self.data))
+
+    def _progress(self) -> tuple[float, float]:
+        return self._state.t, len(self.data)
+
+    def _result(self) -> Result:
+        observations, summaries, t, _, log_z = self._state
+        observations.require_some(f"{type(self).__name__}.run()")
+        return Result(log_z, self._engine, summaries.read(t), observations=observations)
+
+    def _identity(self) -> dict[str, Any]:
+        return {"model": self.model}
+
+    def _snapshot(self) -> dict[str, Any]:
+        observations, summaries, t, belief, log_z = self._state
+        kept = {"observations": observations.snapshot(), "summaries": summaries.snapshot(t)}
+        return {**kept, "t": t, "belief": belief, "log_z": log_z}
+
+    def _load(self, snapshot: dict[str, Any]) -> None:
+        observations = self._state.observations.restored(snapshot["observations"])
+        t, belief = snapshot["t"], np.array(snapshot["belief"], dtype=float)
+        if belief.shape != self._prior.shape or not 0 <= t <= len(observations):
+            raise CheckpointError("The checkpoint's filter does not fit this model and data.")
+        summaries = Summaries.from_snapshot(snapshot["summaries"])
+        self._state = _State(observations, summaries, t, belief, snapshot["log_z"])

@@ -1,0 +1,147 @@
+"""The linear Gaussian state-space model."""
+
+import functools
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import Array, Floats
+from feynkac.distributions import Distribution
+from feynkac.models.base import StateSpaceModel
+from feynkac.models.linear_system import LinearSystem, Noiseless
+
+_ARRAYS = (
+    *(
+        f"{law}_{part}"
+        for law in ("transition", "observation")
+        for part in ("matrix", "cov", "offset")
+    ),
+    "initial_mean",
+    "initial_cov",
+)
+
+
+def _array(law: str, part: str) -> Any:
+    """A read-only attribute for one of the system's arrays."""
+
+    def read(model: "LinearGaussian") -> Floats:
+        affine = getattr(model._system, law)
+        stack = getattr(affine, part)
+        if model._system.initial.is_scalar:
+            stack = stack.reshape(-1)
+        return stack if part in affine.varying else stack[0]
+
+    return property(read)
+
+
+class LinearGaussian(StateSpaceModel):
+    r"""A model whose laws are Gaussian and linear in the state, for which `Kalman` is exact.
+
+    .. math:: x_0 \sim N(m_0, P_0), \qquad x_t \sim N(c_t + A_t x_{t-1}, Q_t), \qquad
+              y_t \sim N(o_t + C_t x_t, R_t).
+
+    If every argument is a number the state is a scalar; with matrices, even 1 × 1, it is a vector.
+    One observed component gives scalar observations. Covariances may be singular.
+
+    Any argument but the initial ones varies in time if it has an extra leading axis, with one
+    entry for every step of the data and of any forecast. Entry t of a transition array moves the
+    state into step t, so its entry 0 is not used.
+
+    Parameters
+    ----------
+    transition_matrix, transition_cov
+        :math:`A` and :math:`Q`, each ``(d, d)``.
+    observation_matrix, observation_cov
+        :math:`C`, ``(p, d)`` or a single row ``(d,)``, and :math:`R`, ``(p, p)``.
+    initial_mean, initial_cov
+        :math:`m_0`, ``(d,)``, and :math:`P_0`, ``(d, d)``.
+    transition_offset, observation_offset
+        :math:`c`, ``(d,)``, and :math:`o`, ``(p,)``. One number serves for every component.
+
+    Examples
+    --------
+    A position and its velocity, of which the position is observed:
+
+    >>> import numpy as np
+    >>> import feynkac as fk
+    >>> model = fk.models.LinearGaussian(
+    ...     transition_matrix=[[1, 1], [0, 1]],
+    ...     transition_cov=np.diag([0, 0.01]),
+    ...     observation_matrix=[[1, 0]],
+    ...     observation_cov=0.25,
+    ...     initial_mean=[0, 0],
+    ...     initial_cov=np.eye(2),
+    ... )
+    >>> states, observations = model.simulate(50, rng=1)
+    >>> states.shape, observations.shape
+    ((50, 2), (50,))
+    """
+
+    transition_matrix = _array("transition", "matrix")
+    transition_cov = _array("transition", "cov")
+    transition_offset = _array("transition", "offset")
+    observation_matrix = _array("observation", "matrix")
+    observation_cov = _array("observation", "cov")
+    observation_offset = _array("observation", "offset")
+    initial_mean = _array("initial", "offset")
+    initial_cov = _array("initial", "cov")
+
+    def __init__(
+        self,
+        transition_matrix: Any,
+        transition_cov: Any,
+        observation_matrix: Any,
+        observation_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        *,
+        transition_offset: Any = 0.0,
+        observation_offset: Any = 0.0,
+    ) -> None:
+        self._system = LinearSystem.of(
+            transition_matrix,
+            transition_cov,
+            observation_matrix,
+            observation_cov,
+            initial_mean,
+            initial_cov,
+            transition_offset,
+            observation_offset,
+        )
+        # Checkpoints tell models apart by the public attributes that they store.
+        vars(self).update((name, getattr(self, name)) for name in _ARRAYS)
+
+    def initial(self) -> Distribution:
+        """The law of the first state."""
+        return self._system.initial.law(0, None)
+
+    def transition(self, t: int, x_prev: Array) -> Distribution:
+        """The law of the state at `t`."""
+        return self._system.transition.law(t, x_prev)
+
+    def observation(self, t: int, x: Array) -> Distribution:
+        """The law of the observation at `t`."""
+        sensor = self._system.observation
+        law = sensor.law(t, x)
+        return law if np.count_nonzero(sensor.cov) else Noiseless(law)
+
+    def __repr__(self) -> str:
+        _, p, d = self._system.observation.matrix.shape
+        return f"<{type(self).__name__}: {d} state and {p} observed component(s)>"
+
+
+class NamedLinearGaussian(LinearGaussian):
+    """Base of the attrs classes that derive their matrices from parameters of their own."""
+
+    def __attrs_post_init__(self) -> None:
+        _ = self._system  # invalid parameters are refused at once
+
+    @functools.cached_property
+    def _system(self) -> LinearSystem:  # type: ignore[override]
+        # attrs copies and pickles only the fields, so a copy builds its system afresh.
+        return self._build()
+
+    @abstractmethod
+    def _build(self) -> LinearSystem:
+        """The system for this model's parameters."""
