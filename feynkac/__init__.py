@@ -1,3 +1,25 @@
 """An object-oriented Feynman–Kac framework for sequential Monte Carlo."""
 
+from feynkac import collectors, datasets, distributions, models, resampling
+from feynkac.engines.history import History
+from feynkac.errors import (
+    CannotCompileError,
+    CheckpointError,
+    DataError,
+    DegeneracyWarning,
+    DegenerateWeightsError,
+    FeynkacError,
+    MemoryLimitError,
+    ModelError,
+    SlowModelWarning,
+)
+from feynkac.exact import ExtendedKalman, ForwardBackward, Kalman, UnscentedKalman
+from feynkac.feynman_kac import Bootstrap, FeynmanKac
+from feynkac.importance import importance_sample
+from feynkac.models import StateSpaceModel
+from feynkac.models.simulation import Forecast
+from feynkac.running.steps import Result, Step
+from feynkac.schedules import EssBelow, Every, Never
+from feynkac.smc import SMC, replicate
+
 __version__ = "0.1.0"

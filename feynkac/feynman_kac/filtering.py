@@ -10,6 +10,7 @@ from feynkac.errors import ModelError
 from feynkac.feynman_kac.base import FeynmanKac
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.laws import Law, Laws
+from feynkac.models.simulation import simulate
 from feynkac.observations import Observations
 
 
@@ -28,7 +29,6 @@ class Filtering(FeynmanKac):
             advice = " Call the class with its parameters." if isinstance(model, type) else ""
             raise ModelError(f"model must be a StateSpaceModel instance, not {model!r}.{advice}")
         self.model = model
-        self._laws = Laws(model)
         self._observations = Observations.of(data)
         self.data = self._observations.values
 
@@ -37,11 +37,22 @@ class Filtering(FeynmanKac):
         """The number of observations."""
         return len(self.data)
 
+    @property
+    def _laws(self) -> Laws:
+        return Laws(self.model)
+
     def _with_data(self, observations: Observations) -> Self:
         """The same filter for other observations."""
         other = copy.copy(self)
         other._observations, other.data = observations, observations.values
         return other
+
+    def _simulate(
+        self, start: int, n_steps: int, n: int, x_prev: Any, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`n` paths of states and observations from step `start`, given the data before it."""
+        y_prev = self.data[start - 1] if start else None
+        return simulate(self.model, start, n_steps, n, x_prev, y_prev, rng)
 
     def _is_missing(self, t: int) -> bool:
         """Whether nothing at all was observed at `t`."""
@@ -51,14 +62,17 @@ class Filtering(FeynmanKac):
         """Whether any component is missing at `t`."""
         return self._observations.has_gaps and bool(np.any(np.isnan(self.data[t])))
 
-    def _y_prev(self, t: int, x_prev: Array) -> Array:
-        return self.data[t - 1] if x_prev is not None and self._laws.uses_y_prev else None
+    def _y_prev(self, method: str, t: int, x_prev: Array) -> Array:
+        """The previous observation, if there is one and the model's `method` asks for it."""
+        return (
+            self.data[t - 1] if x_prev is not None and self._laws.names(method, "y_prev") else None
+        )
 
     def _state_law(self, t: int, x_prev: Array) -> Law:
-        return self._laws.state(t, x_prev, self._y_prev(t, x_prev))
+        return self._laws.state(t, x_prev, self._y_prev("transition", t, x_prev))
 
     def _observation_law(self, t: int, x_prev: Array, x: Array) -> Law:
-        return self._laws.observation(t, x, x_prev, self._y_prev(t, x_prev))
+        return self._laws.observation(t, x, x_prev, self._y_prev("observation", t, x_prev))
 
     def _log_likelihood(self, t: int, x_prev: Array, x: Array) -> Array:
         """log g(y_t | x), which is 0 if the observation is missing."""

@@ -7,6 +7,7 @@ shapes and the wording of errors are handled in one place.
 import functools
 import inspect
 import re
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -107,11 +108,10 @@ class Laws:
         """Whether the model's `method` names the optional `argument`."""
         return argument in _optional_arguments(getattr(self.model, method))
 
-    @functools.cached_property
+    @property
     def uses_y_prev(self) -> bool:
-        """Whether any method of the model looks at the previous observation."""
-        methods = ("transition", "observation", "proposal")
-        return any(hasattr(self.model, name) and self.names(name, "y_prev") for name in methods)
+        """Whether the model looks at the previous observation."""
+        return self.names("transition", "y_prev") or self.names("observation", "y_prev")
 
     def ask(self, method: str, *arguments: Any, **optional: Array) -> Law:
         """The distribution that `method` returns."""
@@ -167,7 +167,7 @@ def _ran_past_covariate(error: IndexError, t: Any) -> bool:
 
 
 def _optional_arguments(method: Callable[..., Any]) -> tuple[str, ...]:
-    if inspect.ismethod(method):
+    if type(method) is types.MethodType:
         return _named_after(method.__func__, 3)
     return _named_after(method, 2)
 

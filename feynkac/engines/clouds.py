@@ -1,0 +1,80 @@
+"""How weighted particles are stored, for both engines.
+
+A cloud is a float64 array of shape ``(1 + d, stride)``. Row 0 holds the log-weights and each
+further row one component of the state. Rows are padded to whole vectors with dead particles,
+whose log-weight is −inf. A step writes a new cloud and never changes the old one.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.engines.compiled.codegen.vectors import LANES
+from feynkac.engines.compiled.graph import DTYPES, Layout
+
+ESS, RESAMPLED, LOG_Z, INCREMENT, MOMENTS = range(5)
+"""Columns of a step's record. From `MOMENTS` on, each component has its mean and its variance."""
+
+
+def stride_for(n: int) -> int:
+    """The length of a row that holds `n` particles."""
+    return -(-n // LANES) * LANES
+
+
+def blank(n: int, width: int) -> Floats:
+    """A cloud of `n` equally weighted particles at the origin."""
+    values = np.zeros((1 + width, stride_for(n)))
+    values[0, n:] = -np.inf
+    return values
+
+
+def read_particles(values: Floats, n: int, layout: Layout) -> np.ndarray:
+    """A copy of the particles of a cloud, or of a stack of clouds, shaped as users know them."""
+    rows = values[..., 1:, :n].swapaxes(-1, -2) if layout.shape else values[..., 1, :n]
+    return rows.astype(DTYPES[layout.kind])
+
+
+def write_particles(values: Floats, x: np.ndarray) -> None:
+    """Store the particles `x` in a cloud."""
+    values[1:, : len(x)] = x.T
+    values[1:, len(x) :] = 0.0
+
+
+def read_weights(values: Floats, n: int) -> Floats:
+    """The normalised weights of a cloud, or of each in a stack."""
+    log_weights = values[..., 0, :n]
+    weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def read_moments(records: Floats, layout: Layout) -> tuple[Floats, Floats]:
+    """The means and variances in a stack of records."""
+    shape = (*records.shape[:-1], *layout.shape)
+    return records[..., MOMENTS::2].reshape(shape), records[..., MOMENTS + 1 :: 2].reshape(shape)
+
+
+class FilterState(NamedTuple):
+    """A particle filter after `n_taken` steps. Before the first, it has no cloud or layout."""
+
+    n_taken: int
+    layout: Layout
+    cloud: Floats
+    record: Floats
+
+    @classmethod
+    def at_start(cls, n: int) -> "FilterState":
+        """A filter of `n` particles that has taken no step."""
+        # The increment is also the log of the weights' sum, which the next step divides out.
+        return cls(0, Layout((), "f"), np.empty((0, 0)), np.array([n, 0.0, 0.0, math.log(n)]))
+
+    def snapshot(self) -> dict[str, Any]:
+        """What a checkpoint keeps."""
+        return self._asdict() | {"layout": tuple(self.layout)}
+
+    @classmethod
+    def from_snapshot(cls, saved: dict[str, Any]) -> "FilterState":
+        """The state that `snapshot` was taken from."""
+        arrays = (np.array(saved[name], order="C") for name in ("cloud", "record"))
+        return cls(saved["n_taken"], Layout(*saved["layout"]), *arrays)

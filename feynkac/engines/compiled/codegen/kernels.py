@@ -1,0 +1,153 @@
+"""Writes a graph as one fused loop over the particles.
+
+A kernel reads the cloud `source` and writes the cloud `target` (see `feynkac.engines.clouds`)::
+
+    kernel(constants, t, key, source, target, stride, begin, end, shift) -> status
+
+The new log-weight is the old one, less `shift`, plus the graph's. The status is 0, `BAD_STATE`,
+`BAD_WEIGHT`, or `FIRST_CHECK` plus the position of a check that a live particle failed.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from feynkac.engines.compiled.codegen import maths
+from feynkac.engines.compiled.codegen.operations import lower
+from feynkac.engines.compiled.codegen.samplers import SAMPLERS
+from feynkac.engines.compiled.codegen.vectors import (
+    LANES,
+    Function,
+    Module,
+    Variable,
+    Vector,
+    by_lane,
+    select,
+)
+from feynkac.engines.compiled.graph import DRAWS, Graph, Node, arguments
+
+BAD_STATE, BAD_WEIGHT, FIRST_CHECK = 1, 2, 16
+_BY_PARTICLE = DRAWS | {"x_prev", "x", "loop", "carry", "until", "result"}
+_ALWAYS_KEPT = frozenset({"check", "index", "loop", "carry", "until"})
+
+
+def kernel_source(graph: Graph) -> str:
+    """The LLVM source of the kernel for `graph`."""
+    module = Module()
+    _Writer(graph, Function(module, "kernel", [(kind, 1) for kind in "piippiiif"])).write()
+    return str(module)
+
+
+class _Writer:
+    def __init__(self, graph: Graph, code: Function) -> None:
+        self.graph, self.nodes, self.code = graph, graph.nodes, code
+        self.constants, self.t, self.key, self.source, self.target = code.parameters[:5]
+        self.stride, self.begin, self.end, self.shift = code.parameters[5:]
+        self.values: dict[int, Vector] = {}
+        self.variables: dict[int, Variable] = {}
+        self.first = self.begin
+        self.is_alive = code.constant(1, "b")
+        draws = (i for i, node in enumerate(self.nodes) if node[0] in DRAWS)
+        self.draw_numbers = {position: number for number, position in enumerate(draws)}
+
+    def write(self) -> None:
+        shared, by_particle = self._schedule()
+        self._write_nodes(iter(shared))
+        with self.code.each_vector(self.begin, self.end) as self.first:
+            old = self.source.load(self.first, "f", LANES)
+            self.is_alive = old > -math.inf
+            self._write_nodes(iter(by_particle))
+            for column, position in enumerate(self.graph.state):
+                state = self.values[position].to("f")
+                self._fail_unless(state == state, BAD_STATE)
+                # A dead particle's state is never checked, so it must not be allowed to turn NaN.
+                self.target.store(
+                    self._place(column), select(self.is_alive | (state == state), state, 0.0)
+                )
+            log_weight = self.values[self.graph.log_weight].to("f")
+            self._fail_unless(log_weight < math.inf, BAD_WEIGHT)
+            self.target.store(self.first, select(self.is_alive, old - self.shift + log_weight, old))
+        self.code.give(self.code.constant(0, "i"))
+
+    def _schedule(self) -> tuple[list[int], list[int]]:
+        """The nodes that matter: those computed once a step, and those once a particle."""
+        needed, varying = {*self.graph.state, self.graph.log_weight}, set()
+        for position, node in reversed(list(enumerate(self.nodes))):
+            if position in needed or node[0] in _ALWAYS_KEPT:
+                needed.update((position, *arguments(node)))
+        for position, node in enumerate(self.nodes):
+            if node[0] in _BY_PARTICLE or varying.intersection(arguments(node)):
+                varying.add(position)
+        return sorted(needed - varying), sorted(needed & varying)
+
+    def _write_nodes(self, positions: Iterator[int]) -> Any:
+        """Write nodes up to the end, or up to the "until" of the current loop, and return that."""
+        for position in positions:
+            node = self.nodes[position]
+            if node[0] == "until":
+                return node
+            if node[0] == "loop":
+                self._write_loop(position, positions)
+            else:
+                self.values[position] = self._write_node(position, node)
+        return None
+
+    def _write_loop(self, start: int, positions: Iterator[int]) -> None:
+        carries = []
+        while self.nodes[position := start + 1 + len(carries)][0] == "carry":
+            carries.append(Variable(self.values[self.nodes[position][2]].spread(LANES)))
+            self.variables[position] = carries[-1]
+        is_active = Variable(self.is_alive)
+        with self.code.loop() as (number, go_on):
+            done, *following = (self.values[i] for i in self._write_nodes(positions)[2:])
+            for carry, value in zip(carries, following, strict=True):
+                carry.set(value, where=is_active.get())
+            is_active.set(is_active.get() & ~done)
+            go_on(is_active.get() & (number + 1 < self.values[self.nodes[start][2]]))
+
+    def _write_node(self, position: int, node: Node) -> Vector:
+        operation, kind = node[:2]
+        operands = [self.values[i] for i in arguments(node)]
+        if operation is np.log and (inner := self.nodes[node[2]])[0] is np.exp:
+            return maths.log_of_exp(self.values[inner[2]].to("f"))
+        if isinstance(operation, np.ufunc):
+            return lower(operation, operands)
+        if operation in DRAWS:
+            number = self.code.constant(self.draw_numbers[position], "i")
+            parameters = (operand.to("f") for operand in operands)
+            return SAMPLERS[operation](self.key, self.t, self.first, number, *parameters)
+        match operation:
+            case "t":
+                return self.t
+            case "constant":
+                return self.constants.load(node[2], "f" if kind == "f" else "i").to(kind)
+            case "table":
+                return self.constants.load(node[2], "p")
+            case "x_prev" | "x":
+                cloud = self.source if operation == "x_prev" else self.target
+                return cloud.load(self._place(node[2]), "f", LANES).to(kind)
+            case "cast":
+                return operands[0].to(kind)
+            case "where":
+                return select(operands[0].to("b"), operands[1].to(kind), operands[2].to(kind))
+            case "lookup":
+                return by_lane(lambda index: operands[0].load(index, kind), operands[1])
+            case "carry" | "result":
+                return self.variables[position if operation == "carry" else node[2]].get()
+            case "index":
+                index, length = operands
+                index = select(index < 0, index + length, index)
+                is_inside = (index >= 0) & (index < length)
+                self._fail_unless(is_inside, FIRST_CHECK + position)
+                return select(is_inside, index, 0)
+        self._fail_unless(operands[0].to("b"), FIRST_CHECK + position)
+        return operands[0]
+
+    def _place(self, column: int) -> Vector:
+        return self.stride * (column + 1) + self.first
+
+    def _fail_unless(self, condition: Vector, status: int) -> None:
+        with self.code.when(self.is_alive & ~condition):
+            self.code.give(self.code.constant(status, "i"))

@@ -1,0 +1,98 @@
+"""The vectorised loops that do not depend on a model: weights, moments and uniform numbers.
+
+Each takes arrays padded to whole vectors. Sums run lane by lane and then across the lanes, so
+their order is the same on every run.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from feynkac.engines.compiled.codegen import loader, maths, samplers
+from feynkac.engines.compiled.codegen.vectors import (
+    LANES,
+    Function,
+    Module,
+    Variable,
+    Vector,
+    select,
+)
+
+WEIGH, MOMENTS, UNIFORMS = range(3)
+
+
+@functools.cache
+def addresses() -> np.ndarray:
+    """The entry points of the loops, at the positions `WEIGH`, `MOMENTS` and `UNIFORMS`."""
+    module = Module()
+    writers = {
+        "weigh": (_weigh, "ppip"),
+        "moments": (_moments, "ppip"),
+        "uniforms": (_uniforms, "piii"),
+    }
+    for name, (write, kinds) in writers.items():
+        code = Function(module, name, [(kind, 1) for kind in kinds])
+        write(code, *code.parameters)  # type: ignore[operator]
+        code.give(code.constant(0, "i"))
+    loaded = loader.load(str(module))
+    return np.array([loaded[name] for name in writers], np.int64)
+
+
+def _weigh(code: Function, log_weights: Vector, weights: Vector, n: Vector, out: Vector) -> None:
+    """Write the weights relative to the largest; `out` gets its log, their sum and sum of squares."""
+    largest = Variable(code.constant(-math.inf, "f", LANES))
+    with code.each_vector(0, n) as first:
+        largest.set(_larger(log_weights.load(first, "f", LANES), largest.get()))
+    top = _across_lanes(_larger, largest.get())
+    total, squares = _zeros(code), _zeros(code)
+    with code.each_vector(0, n) as first:
+        gap = log_weights.load(first, "f", LANES) - top
+        # Below this the square would be subnormal, which is slow, and could change no sum.
+        weight = select(gap > -354.0, maths.exp_in_range(_larger(gap, gap.full(-354.0))), 0.0)
+        weights.store(first, weight)
+        total.set(total.get() + weight)
+        squares.set(maths.multiply_add(weight, weight, squares.get()))
+    for i, value in enumerate([top, _sum(total), _sum(squares)]):
+        out.store(i, value)
+
+
+def _moments(code: Function, weights: Vector, values: Vector, n: Vector, out: Vector) -> None:
+    """Write the weighted mean and variance to `out`. A value of weight zero never counts."""
+    total, linear, quadratic = _zeros(code), _zeros(code), _zeros(code)
+    with code.each_vector(0, n) as first:
+        weight, value = weights.load(first, "f", LANES), values.load(first, "f", LANES)
+        total.set(total.get() + weight)
+        linear.set(maths.multiply_add(weight, value, linear.get()), where=weight > 0)
+    mean = _sum(linear) / _sum(total)
+    with code.each_vector(0, n) as first:
+        weight, gap = weights.load(first, "f", LANES), values.load(first, "f", LANES) - mean
+        quadratic.set(maths.multiply_add(weight * gap, gap, quadratic.get()), where=weight > 0)
+    out.store(0, mean)
+    out.store(1, _sum(quadratic) / _sum(total))
+
+
+def _uniforms(code: Function, out: Vector, n: Vector, key: Vector, t: Vector) -> None:
+    """Fill `out` from a stream that no draw of a model uses."""
+    with code.each_vector(0, n) as first:
+        out.store(first, samplers.uniform(key, t, first, code.constant(2**32 - 1, "i")))
+
+
+def _zeros(code: Function) -> Variable:
+    return Variable(code.constant(0.0, "f", LANES))
+
+
+def _larger(a: Vector, b: Vector) -> Vector:
+    return select(a > b, a, b)
+
+
+def _sum(lanes: Variable) -> Vector:
+    return _across_lanes(operator.add, lanes.get())
+
+
+def _across_lanes(combine: Callable[[Vector, Vector], Vector], x: Vector) -> Vector:
+    while (half := x.width // 2) > 1:
+        x = combine(x.shuffled(x, range(half)), x.shuffled(x, range(half, 2 * half)))
+    return combine(x.lane(0), x.lane(1))

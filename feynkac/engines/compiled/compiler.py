@@ -1,0 +1,175 @@
+"""From a model to a program: trace it, make sure that the trace is faithful, and compile it."""
+
+import traceback
+from typing import Any
+
+import numpy as np
+
+from feynkac.engines.compiled.graph import Graph, Layout
+from feynkac.engines.compiled.program import Kernel, Program, Variant, kernel_for
+from feynkac.engines.compiled.tracing.cells import common_kind
+from feynkac.engines.compiled.tracing.indexing import with_tables
+from feynkac.engines.compiled.tracing.purity import Audit
+from feynkac.engines.compiled.tracing.recording import TraceFailed, are_equal, record_call
+from feynkac.engines.compiled.tracing.verification import agrees_with_numpy, raises_on_numpy
+from feynkac.engines.tasks import Task
+from feynkac.errors import PACKAGE_FOLDER, CannotCompileError, DataError, ModelError
+
+# Two stand-ins for the particle count, so that anything computed from it shows as a difference.
+_TRACED_SIZES = 131, 137
+_FEW_STEPS = 64
+_MAX_KERNELS = 64
+_MAX_REMEMBERED = 4096
+_verified: set[Any] = set()
+
+
+class _Untrusted(Exception):
+    """A quick trace met something new, so it has to be repeated with every safeguard."""
+
+
+class Compiler:
+    """Compiles the models of one run, which has `n` particles a filter.
+
+    The first trace with a given graph is audited, repeated and checked against NumPy. Later
+    parameter values that give the same graph are only traced.
+    """
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+        self._trusted: dict[Graph, Kernel] = {}
+
+    def compile(
+        self, subject: Any, task: Task, start: int, stop: int, layout: Layout | None
+    ) -> Program:
+        """The program for the steps from `start` to `stop`, on particles of this `layout`.
+
+        From step 0, a task that draws the state needs no `layout`. Raises `CannotCompileError`.
+        """
+        subject = with_tables(subject)
+        with np.errstate(all="ignore"):
+            if self._trusted:
+                try:
+                    return self._compile(subject, task, start, stop, layout, is_careful=False)
+                except _Untrusted:
+                    pass
+            audit = Audit(subject)
+            try:
+                program = self._compile(subject, task, start, stop, layout, is_careful=True)
+            finally:
+                change = audit.undo()
+        if change is not None:
+            self._trusted.clear()
+            raise CannotCompileError(change)
+        return program
+
+    def _compile(
+        self,
+        subject: Any,
+        task: Task,
+        start: int,
+        stop: int,
+        layout: Layout | None,
+        *,
+        is_careful: bool,
+    ) -> Program:
+        variants: list[Variant] = []
+        if start == 0:
+            variants.append(self._trace(subject, task, (0,), layout, is_careful))
+            layout = layout or variants[0].layout
+        if layout is not None:
+            later, layout = self._trace_all(
+                subject, task, np.arange(max(start, 1), stop), layout, is_careful
+            )
+            variants += later
+        kernels = [
+            None if variant.graph is None else self._trusted.get(variant.graph)
+            for variant in variants
+        ]
+        for i, variant in enumerate(variants):
+            if variant.graph is not None and kernels[i] is None:
+                if not is_careful:
+                    raise _Untrusted
+                if len({each.graph for each in variants}) > _MAX_KERNELS:
+                    raise CannotCompileError(
+                        f"the steps take more than {_MAX_KERNELS} different paths"
+                    )
+                kernels[i] = self._trusted.get(variant.graph) or self._admit(
+                    subject, task, variant, layout
+                )
+        return Program(list(zip(variants, kernels, strict=True)), start, stop, layout)
+
+    def _trace_all(
+        self, subject: Any, task: Task, steps: np.ndarray, layout: Layout, is_careful: bool
+    ) -> tuple[list[Variant], Layout]:
+        """Variants that cover `steps`, and the layout that holds the states of them all."""
+        variants: list[Variant] = []
+        pending, window = steps, len(steps)
+        while len(pending):
+            variant = self._trace(subject, task, pending[:window], layout, is_careful)
+            kind = common_kind([layout.kind, (variant.layout or layout).kind])
+            if kind != layout.kind:  # such as a start at Dirac(0), followed by real numbers
+                return self._trace_all(subject, task, steps, layout._replace(kind=kind), is_careful)
+            variants.append(variant)
+            count = len(variant.steps)
+            if variant.steps[-1] == pending[count - 1]:
+                pending = pending[count:]
+            else:
+                pending = np.delete(pending, np.searchsorted(pending, variant.steps))
+            # Where each step has a trace of its own, looking far ahead would take quadratic time.
+            window = _FEW_STEPS if count == 1 else len(pending)
+        return variants, layout
+
+    def _trace(
+        self, subject: Any, task: Task, steps: Any, layout: Any, is_careful: bool
+    ) -> Variant:
+        try:
+            return record_call(subject, task, steps, layout, _TRACED_SIZES[0])
+        except TraceFailed as failure:
+            error: Any = failure.__cause__
+            is_plain_fault = not is_careful and isinstance(error, ModelError | DataError)
+            if not is_careful and not is_plain_fault:
+                raise _Untrusted from None
+            if is_plain_fault or raises_on_numpy(subject, task, int(steps[0]), layout, self.n):
+                return Variant(failure.steps)  # the NumPy engine raises it when the step comes
+            frames = traceback.extract_tb(error.__traceback__)
+            place = ([f for f in frames if not f.filename.startswith(PACKAGE_FOLDER)] or frames)[0]
+            raise CannotCompileError(
+                f"{place.filename}, line {place.lineno}: `{place.line}` works on arrays, but "
+                f"tracing it raised {error!r}"
+            ) from error
+
+    def _admit(self, subject: Any, task: Task, variant: Variant, layout: Any) -> Kernel:
+        assert variant.graph is not None
+        try:
+            is_repeatable = are_equal(
+                variant, record_call(subject, task, variant.steps, layout, _TRACED_SIZES[1])
+            )
+        except TraceFailed:
+            is_repeatable = False
+        if not is_repeatable:
+            raise CannotCompileError(
+                f"{_place_of(subject)}: two traces differ, so the model uses outside randomness, "
+                "the number of particles, or state that changes"
+            )
+        kernel = kernel_for(variant.graph)
+        numbers = tuple([value for value in variant.constants if type(value) is not np.ndarray])
+        case = kernel.address, numbers, self.n, type(subject), type(getattr(subject, "model", None))
+        if case not in _verified:
+            if not agrees_with_numpy(subject, task, variant, layout, self.n):
+                raise CannotCompileError(
+                    f"{_place_of(subject)}: at step {variant.steps[0]} the trace disagrees with "
+                    "NumPy, so the model treats real arrays differently"
+                )
+            if len(_verified) > _MAX_REMEMBERED:
+                _verified.clear()
+            _verified.add(case)
+        self._trusted[variant.graph] = kernel
+        return kernel
+
+
+def _place_of(subject: Any) -> str:
+    """Where a fault that belongs to no one line should be looked for."""
+    owner = getattr(subject, "model", subject)
+    method = getattr(owner, "transition", None) or getattr(owner, "sample_transition", None)
+    code, name = getattr(method, "__code__", None), type(owner).__name__
+    return f"{code.co_filename}, line {code.co_firstlineno} ({name})" if code else name

@@ -1,0 +1,1 @@
+"""Records what a model computes, by calling it with stand-ins for its arguments."""

@@ -1,0 +1,165 @@
+"""Array semantics for stand-ins: broadcasting, rearranging and reducing, cell by cell.
+
+Whatever would let one particle see another is refused here.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import as_array, is_traced
+from feynkac.engines.compiled.graph import KINDS, MAX_NODES, Tape
+from feynkac.engines.compiled.tracing.symbols import (
+    NUMBERS,
+    PARTICLES,
+    SHARED,
+    Block,
+    Scalar,
+    Symbol,
+)
+
+MIXING = "mixes particles with each other"
+
+
+def lift(tape: Tape, value: Any) -> Any:
+    """`value` as a stand-in on `tape`; numbers and arrays become constants."""
+    if type(value) in NUMBERS:
+        kind, level = NUMBERS[type(value)]
+        return Scalar(tape, tape.constant(value, kind), kind, level)
+    if np.ma.isMaskedArray(value) if isinstance(value, np.ndarray) else False:
+        tape.refuse("a masked array")
+    value = as_array(value)
+    if is_traced(value):
+        if value.tape is not tape:
+            tape.refuse("a value kept from an earlier call")
+        return value
+    if value.dtype.kind not in KINDS or not value.size:
+        tape.refuse(f"an array of type {value.dtype} and shape {value.shape}")
+    shape, kind = value.shape, KINDS[value.dtype.kind]
+    axis = _particle_axis(tape, shape)
+    if axis is not None:
+        first = np.take(value, [0], axis)
+        if not ((value == first) | ((value != value) & (first != first))).all():
+            tape.refuse("an array that differs from particle to particle, such as np.arange(n)")
+        value = first
+    if value.size > MAX_NODES:
+        tape.refuse(f"an operand of {value.size} numbers")
+    numbers = value.reshape(-1).tolist()
+    return assemble(
+        [Scalar(tape, tape.constant(v, kind), kind, SHARED) for v in numbers], shape, axis
+    )
+
+
+def assemble(cells: list[Scalar], shape: tuple[int, ...], axis: int | None) -> Any:
+    """The stand-in of this shape that is made of `cells`, which it now owns."""
+    for cell in cells:
+        cell.level = SHARED if axis is None else PARTICLES
+    return cells[0] if len(shape) == (axis is not None) else Block(cells, shape, axis)
+
+
+def cast(cell: Scalar, kind: str) -> Scalar:
+    """A new cell with the value of `cell`, as `kind`."""
+    node = cell.node if cell.kind == kind else cell.tape.add("cast", kind, cell.node)
+    return Scalar(cell.tape, node, kind, cell.level)
+
+
+def common_kind(kinds: Sequence[str]) -> str:
+    """The kind to which NumPy promotes these."""
+    return min(kinds, key="fib".index)
+
+
+def elementwise(tape: Tape, function: Callable[..., Scalar], *operands: Any) -> Any:
+    """Apply `function`, which makes a new cell, to the broadcast cells of `operands`."""
+    symbols = [lift(tape, operand) for operand in operands]
+    if all(type(symbol) is Scalar for symbol in symbols):
+        result = function(*symbols)
+        result.level = max(SHARED, *[symbol.level for symbol in symbols])
+        return result
+    shape, orders = _broadcast(tape.n, *[symbol.shape for symbol in symbols])
+    columns = [[s.cells[i] for i in order] for s, order in zip(symbols, orders, strict=True)]
+    if len(tape.nodes) > MAX_NODES:
+        tape.refuse(f"a step of more than {MAX_NODES} operations")
+    return assemble(list(map(function, *columns)), shape, _particle_axis(tape, shape))
+
+
+def rearrange(tape: Tape, function: Callable[..., np.ndarray], *operands: Any) -> Any:
+    """Apply any NumPy function that only moves elements about.
+
+    It is run on arrays of labels, one for each (cell, particle), and the result is read back.
+    """
+    symbols = [lift(tape, operand) for operand in operands]
+    cells: list[Scalar] = []
+    labels = []
+    for symbol in symbols:
+        labels.append(_labels(symbol, len(cells)))
+        cells += symbol.cells
+    moved = np.asarray(function(*labels))
+    positions, particles = np.divmod(moved, tape.n + 1)
+    axis = _particle_axis(tape, moved.shape)
+    in_place = particles == tape.n
+    if axis is not None:
+        first = np.take(positions, [0], axis)
+        in_place = (in_place | (particles == _along(tape.n, axis, moved.ndim))) & (
+            positions == first
+        )
+        positions = first
+    if not in_place.all() or not moved.size:
+        tape.refuse(f"indexing or reshaping that {MIXING}")
+    chosen = [cells[i] for i in positions.reshape(-1)]
+    is_view = len(symbols) == 1 and np.may_share_memory(moved, labels[0])
+    if not is_view or (axis is None) != (symbols[0].axis is None):
+        kind = common_kind([symbol.kind for symbol in symbols])
+        chosen = [cast(cell, kind) for cell in chosen]
+    return assemble(chosen, moved.shape, axis)
+
+
+def reduce(
+    tape: Tape, name: str, function: Callable[[list[Any]], Any], value: Any, axis: Any, keep: bool
+) -> Any:
+    """Replace each line of cells along `axis` by `function` of it."""
+    symbol = lift(tape, value)
+    ndim = len(symbol.shape)
+    axes = np.lib.array_utils.normalize_axis_tuple(range(ndim) if axis is None else axis, ndim)
+    if symbol.axis in axes:
+        tape.refuse(f"{name} over the particles, which {MIXING}")
+    positions = np.arange(len(symbol.cells)).reshape(_cell_shape(tape.n, symbol.shape))
+    length = math.prod(symbol.shape[i] for i in axes)
+    lines = np.moveaxis(positions, axes, range(-len(axes), 0)).reshape(-1, length)
+    cells = [function([symbol.cells[i] for i in line]).copy() for line in lines]
+    shape = tuple(
+        1 if i in axes else size for i, size in enumerate(symbol.shape) if keep or i not in axes
+    )
+    return assemble(cells, shape, _particle_axis(tape, shape))
+
+
+def _particle_axis(tape: Tape, shape: tuple[int, ...]) -> int | None:
+    if shape.count(tape.n) > 1:
+        tape.refuse(f"an (n, n) array, which {MIXING}")
+    return shape.index(tape.n) if tape.n in shape else None
+
+
+def _cell_shape(n: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(1 if size == n else size for size in shape)
+
+
+@functools.lru_cache(maxsize=1024)
+def _broadcast(n: int, *shapes: tuple[int, ...]) -> tuple[tuple[int, ...], list[list[int]]]:
+    """The broadcast shape, and for each operand which of its cells each result cell reads."""
+    shape = np.broadcast_shapes(*shapes)
+    own = (_cell_shape(n, each) for each in shapes)
+    positions = (np.arange(math.prod(each)).reshape(each) for each in own)
+    return shape, [np.broadcast_to(p, _cell_shape(n, shape)).ravel().tolist() for p in positions]
+
+
+def _labels(symbol: Symbol, first_cell: int) -> np.ndarray:
+    n = symbol.tape.n
+    cells = first_cell + np.arange(len(symbol.cells)).reshape(_cell_shape(n, symbol.shape))
+    particles = n if symbol.axis is None else _along(n, symbol.axis, len(symbol.shape))
+    return np.asarray(cells * (n + 1) + particles)
+
+
+def _along(n: int, axis: int, ndim: int) -> np.ndarray:
+    return np.arange(n).reshape([n if i == axis else 1 for i in range(ndim)])

@@ -1,0 +1,161 @@
+"""Reading and writing stand-ins by index, and reading plain arrays by a traced index."""
+
+import copy
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import is_traced
+from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
+from feynkac.engines.compiled.tracing import cells
+from feynkac.engines.compiled.tracing.symbols import HANDLERS, SHARED, Block, Scalar
+from feynkac.errors import DataError, ModelError
+from feynkac.feynman_kac import FeynmanKac
+from feynkac.models import StateSpaceModel
+
+_EVERYTHING = slice(None)
+_PAST_THE_END = "a covariate is too short: it needs one row for every step"
+_OUT_OF_RANGE = "a state is out of range for the array that it indexes"
+
+
+class Table(np.ndarray):
+    """A view of a model's array that a stand-in can index, which a plain array cannot allow."""
+
+    def __getitem__(self, key: Any) -> Any:
+        for part in key if type(key) is tuple else (key,):
+            if is_traced(part):
+                return get_item(part.tape, self, key)
+        return super().__getitem__(key)
+
+
+def with_tables(value: Any, depth: int = 3) -> Any:
+    """`value`, or a shallow copy in which arrays, also those of its fields, are `Table` views."""
+    if type(value) is np.ndarray:
+        return value.view(Table)
+    holds_fields = isinstance(value, FeynmanKac | StateSpaceModel)
+    if not depth or not holds_fields:
+        return value
+    fields = {name: getattr(value, name, None) for name in declared_fields(type(value))}
+    changed = {}
+    for name, field in (fields | getattr(value, "__dict__", {})).items():
+        if type(field) is not float and (view := with_tables(field, depth - 1)) is not field:
+            changed[name] = view
+    if changed:
+        value = copy.copy(value)
+        for name, view in changed.items():
+            object.__setattr__(value, name, view)
+    return value
+
+
+@functools.lru_cache(maxsize=256)
+def declared_fields(cls: type) -> tuple[str, ...]:
+    """The names of the slots of `cls`, and of its class-level arrays if they can be shadowed."""
+    members = {name: item for owner in cls.__mro__[::-1] for name, item in vars(owner).items()}
+    return tuple(
+        name
+        for name, item in members.items()
+        if type(item).__name__ == "member_descriptor"
+        or (type(item) is np.ndarray and "__dict__" in members)
+    )
+
+
+def get_item(tape: Tape, array: Any, key: Any) -> Any:
+    """``array[key]``, where at least one of the two is traced."""
+    parts = key if type(key) is tuple else (key,)
+    if type(array) is Block and type(parts[-1]) is int and _is_column(array, parts[:-1]):
+        return array.cells[parts[-1]]
+    traced = [i for i, part in enumerate(parts) if is_traced(part)]
+    if not traced:
+        return cells.rearrange(tape, lambda labels: labels[key], array)
+    if any(parts[i].kind != "i" for i in traced):
+        tape.refuse("indexing by a mask or a float; use np.where")
+    if is_traced(array):
+        settled = tuple(np.asarray(part)[()] if is_traced(part) else part for part in parts)
+        return get_item(tape, array, settled)
+    return _look_up(tape, np.asarray(array), parts, traced)
+
+
+def set_item(tape: Tape, symbol: Any, key: Any, value: Any) -> None:
+    """``symbol[key] = value``."""
+
+    def assign(labels: np.ndarray, new: np.ndarray) -> np.ndarray:
+        labels = labels.copy()
+        labels[key] = new
+        return labels
+
+    value = cells.lift(tape, value).astype(symbol.dtype)
+    if is_traced(key) and key.kind == "b" and key.shape == symbol.shape and not value.shape:
+        result = np.where(key, value, symbol)
+    elif key is ... and value.shape == symbol.shape:
+        result = value
+    else:
+        result = cells.rearrange(tape, assign, symbol, value)
+    for cell, new in zip(symbol.cells, result.cells, strict=True):
+        cell.node = new.node
+
+
+def _is_column(block: Block, leading: tuple[Any, ...]) -> bool:
+    """Whether these indices, followed by an integer, pick exactly one cell."""
+    if block.axis is None:
+        return len(block.shape) == 1 and (not leading or (len(leading) == 1 and leading[0] is ...))
+    if block.axis or len(block.shape) != 2 or len(leading) != 1:
+        return False
+    return leading[0] is ... or (type(leading[0]) is slice and leading[0] == _EVERYTHING)
+
+
+def _look_up(tape: Tape, table: np.ndarray, parts: tuple[Any, ...], traced: list[int]) -> Any:
+    """Index a plain array: the traced indices pick a row, and the others apply within it."""
+    if table.dtype.kind not in KINDS or not table.size:
+        tape.refuse(f"indexing an array of type {table.dtype} and shape {table.shape}")
+    indices = [parts[i] for i in traced]
+    rest = tuple(part for part in parts if not is_traced(part))
+    is_simple = all(
+        type(part) in (int, slice) for part in parts[: traced[-1]] if not is_traced(part)
+    )
+    if not is_simple or any(
+        type(part) not in (int, slice) and part not in (None, ...) for part in rest
+    ):
+        tape.refuse("a traced index beside a list or array of indices")
+    rows = np.moveaxis(table, traced, range(len(traced))) if traced != [0] else table
+    if rest:
+        rows = rows[(*[_EVERYTHING] * len(traced), *rest)]
+    kind = "f" if table.dtype.kind == "f" else "i"
+    rows = np.ascontiguousarray(rows, DTYPES[kind])
+    address = tape.constant(rows, "i", "table")
+    row = _checked(indices[0], rows.shape[0])
+    for index, length in zip(indices[1:], rows.shape[1:], strict=False):
+        row = row * length + _checked(index, length)
+    within = rows.shape[len(traced) :]
+    if within:
+        size = math.prod(within)
+        first = (row * size)[(..., *[None] * len(within))] if row.shape else row * size
+        row = first + np.arange(size).reshape(within)
+    found = cells.elementwise(
+        tape, lambda at: Scalar(tape, tape.add("lookup", kind, address, at.node), kind, SHARED), row
+    )
+    if found.shape != row.shape[: row.ndim - len(within)] + within or _is_reordered(parts, traced):
+        tape.refuse("an array of traced indices after a slice")
+    return found.astype(bool) if table.dtype.kind == "b" else found
+
+
+def _is_reordered(parts: tuple[Any, ...], traced: list[int]) -> bool:
+    """Whether NumPy would put the index's axes somewhere other than first."""
+    has_axes = any(parts[i].shape for i in traced)
+    return has_axes and any(type(part) is slice for part in parts[: traced[-1]])
+
+
+def _checked(index: Any, length: int) -> Any:
+    tape = index.tape
+
+    def check(position: Scalar, limit: Scalar) -> Scalar:
+        node = tape.add("index", "i", position.node, limit.node)
+        is_shared = index.axis is None
+        tape.checks[node] = (DataError, _PAST_THE_END) if is_shared else (ModelError, _OUT_OF_RANGE)
+        return Scalar(tape, node, "i", SHARED)
+
+    return cells.elementwise(tape, check, index, length)
+
+
+HANDLERS.update(getitem=get_item, setitem=set_item)

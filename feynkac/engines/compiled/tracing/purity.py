@@ -1,0 +1,285 @@
+"""Finds state that a model keeps between calls, which one trace would freeze.
+
+Before a model is traced, its methods and all that they name are searched for outside randomness
+and for handled exceptions. What they could change is copied, and put back after tracing, so a
+model that counts its calls starts on the NumPy engine as if it had never been traced.
+"""
+
+import dis
+import functools
+import operator
+import random
+import sys
+import types
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feynkac.errors import CannotCompileError
+
+_ENTRY_POINTS = frozenset(
+    {"initial", "transition", "observation", "initial_proposal", "proposal", "log_look_ahead"}
+    | {"independent_proposal", "sample_initial", "sample_transition", "log_potential", "model"}
+    | {"sample", "logpdf", "observed_logpdf", "draw", "laws", "components", "__call__"}
+)
+_TRUSTED = frozenset({"feynkac", "numpy", "scipy", "attr", "attrs", "pandas", "numba"})
+_TRUSTED |= sys.stdlib_module_names
+_INERT = (float, int, bool, str, bytes, type(None), np.float64, np.int64, np.ufunc)
+_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+_UNREPEATABLE_MODULES = frozenset({"numpy.random", "random", "secrets", "time", "uuid"})
+_UNREPEATABLE_NAMES = frozenset({"rvs", "urandom", "now", "suppress"})
+_MISSING = object()
+
+
+class _Code(NamedTuple):
+    """What a function's bytecode names: attributes, dotted globals with their lines, a fault."""
+
+    names: frozenset[str]
+    paths: tuple[tuple[tuple[str, ...], int], ...]
+    fault: str | None
+
+
+class Audit:
+    """The state within reach of `root`'s methods. Raises `CannotCompileError` on a plain fault."""
+
+    def __init__(self, root: Any) -> None:
+        self._names = set(_ENTRY_POINTS)
+        self._seen: dict[int, Any] = {}
+        self._owners: list[Any] = []
+        self._watched: list[tuple[str, Callable[[], bool]]] = []
+        self._visit(root, "the model")
+        known = 0
+        while known < len(self._names) + len(self._owners):
+            known = len(self._names) + len(self._owners)
+            for owner in self._owners:
+                for name in self._names & vars(owner).keys():
+                    self._visit(vars(owner)[name], f"{owner.__name__}.{name}")
+
+    def undo(self) -> str | None:
+        """Put back whatever has changed, and say what that was."""
+        changed = [place for place, put_back in self._watched if put_back()]
+        return f"{changed[0]} changes from call to call" if changed else None
+
+    def _visit(self, value: Any, place: str) -> None:
+        kind = type(value)
+        if kind in _INERT or id(value) in self._seen:
+            return
+        self._seen[id(value)] = value
+        if kind is types.FunctionType:
+            self._visit_function(value)
+        elif isinstance(value, np.ndarray):
+            self._watch_array(value, place)
+        elif isinstance(value, type | types.ModuleType):
+            self._visit_namespace(value)
+        elif isinstance(value, (*_GENERATORS, Iterator, functools._lru_cache_wrapper)):
+            raise CannotCompileError(f"{place} is a {kind.__name__}, which keeps state of its own")
+        elif isinstance(value, list | tuple | set | dict | deque):
+            self._visit_container(value, place)
+        elif isinstance(value, _WRAPPERS):
+            for name in ("__func__", "__self__", "fget", "func", "args", "keywords"):
+                self._visit(getattr(value, name, None), place)
+        elif _is_ours(kind) or not _is_trusted(kind.__module__) or kind is types.SimpleNamespace:
+            self._visit_instance(value)
+
+    def _visit_function(self, function: Any) -> None:
+        if _is_trusted(function.__module__):
+            return
+        code, scope, file = (
+            _read(function.__code__),
+            function.__globals__,
+            function.__code__.co_filename,
+        )
+        if code.fault:
+            raise CannotCompileError(f"{file}, {code.fault}")
+        self._names |= code.names
+        closure = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+        for path, line in code.paths:
+            place = f"{file}, line {line}: {'.'.join(path)}"
+            if path[0] in closure:
+                value = self._watch_attribute(closure[path[0]], "cell_contents", place)
+            else:
+                value = self._watch_key(scope, path[0], place)
+            for name in path[1:]:
+                if type(value) is types.ModuleType and _is_trusted(value.__name__):
+                    value = getattr(value, name, None)
+            if _is_unrepeatable(value):
+                raise CannotCompileError(f"{place} does not come from the run's rng")
+            self._visit(value, place)
+        for default in (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()):
+            self._visit(default, f"a default argument of {function.__qualname__}")
+        self._visit(vars(function), f"an attribute of {function.__qualname__}")
+
+    def _visit_namespace(self, value: Any) -> None:
+        is_class = isinstance(value, type)
+        for owner in value.__mro__ if is_class else (value,):
+            is_new = owner is value or id(owner) not in self._seen
+            if is_new and not _is_trusted(owner.__module__ if is_class else owner.__name__):
+                self._seen[id(owner)] = owner
+                self._owners.append(owner)
+                self._watch_members(owner, owner.__name__)
+
+    def _visit_instance(self, value: Any) -> None:
+        label = type(value).__name__
+        self._visit(type(value), label)
+        for name in _slots(type(value)):
+            self._visit(self._watch_attribute(value, name, f"{label}.{name}"), f"{label}.{name}")
+        if hasattr(value, "__dict__"):
+            self._watch_members(value, label)
+            for name, field in list(vars(value).items()):
+                if not (_is_ours(type(value)) and name == "_observations"):
+                    self._visit(field, f"{label}.{name}")
+
+    def _visit_container(self, value: Any, place: str) -> None:
+        def items() -> list[Any]:
+            return [*value, *value.values()] if isinstance(value, dict) else list(value)
+
+        def put_back() -> bool:
+            if _are_identical(before, items()):
+                return False
+            value.clear()
+            (value.update if isinstance(value, dict | set) else value.extend)(saved)
+            return True
+
+        before = items()
+        if not isinstance(value, tuple):
+            saved = value.copy()
+            self._watched.append((place, put_back))
+        for item in before:
+            self._visit(item, place)
+
+    def _watch_array(self, array: np.ndarray, place: str) -> None:
+        def put_back() -> bool:
+            has_changed = array.tobytes() != saved.tobytes()
+            if has_changed:
+                array[...] = saved
+            return has_changed
+
+        if array.flags.writeable:
+            saved = array.copy()
+            self._watched.append((place, put_back))
+
+    def _watch_members(self, owner: Any, label: str) -> None:
+        def put_back() -> bool:
+            now = vars(owner)
+            if _are_identical(list(saved.values()), list(now.values())):
+                return False
+            changed = [
+                name
+                for name in {*now, *saved}
+                if now.get(name, _MISSING) is not saved.get(name, _MISSING)
+                and not name.startswith("__")
+                and not isinstance(getattr(type(owner), name, None), functools.cached_property)
+            ]
+            for name in changed:
+                _assign(owner, name, saved.get(name, _MISSING))
+            return bool(changed)
+
+        saved = dict(vars(owner))
+        self._watched.append((f"an attribute of {label}", put_back))
+
+    def _watch_attribute(self, owner: Any, name: str, place: str) -> Any:
+        def read() -> Any:
+            try:
+                return getattr(owner, name)
+            except (AttributeError, ValueError):
+                return _MISSING
+
+        return self._watch(read, functools.partial(_assign, owner, name), place)
+
+    def _watch_key(self, scope: dict[str, Any], name: str, place: str) -> Any:
+        def write(value: Any) -> None:
+            scope.pop(name) if value is _MISSING else scope.update({name: value})
+
+        return self._watch(functools.partial(scope.get, name, _MISSING), write, place)
+
+    def _watch(self, read: Callable[[], Any], write: Callable[[Any], None], place: str) -> Any:
+        def put_back() -> bool:
+            has_changed = read() is not saved
+            if has_changed:
+                write(saved)
+            return has_changed
+
+        saved = read()
+        self._watched.append((place, put_back))
+        return saved
+
+
+_WRAPPERS = (
+    types.MethodType,
+    types.BuiltinMethodType,
+    types.MethodWrapperType,
+    functools.partial,
+    functools.cached_property,
+    property,
+    staticmethod,
+    classmethod,
+)
+
+
+@functools.lru_cache(maxsize=1024)
+def _read(code: types.CodeType) -> _Code:
+    names, fault = set(code.co_names), None
+    paths: list[tuple[list[str], int]] = []
+    line, previous, is_in_path = code.co_firstlineno, "", False
+    for instruction in dis.get_instructions(code):
+        name, line = instruction.opname, getattr(instruction.positions, "lineno", None) or line
+        if name in ("LOAD_ATTR", "LOAD_METHOD") and is_in_path:
+            paths[-1][0].append(instruction.argval)
+        else:
+            is_in_path = name.endswith("_GLOBAL") or (
+                name.endswith("_DEREF") and instruction.argval in code.co_freevars
+            )
+            if is_in_path:
+                paths.append(([instruction.argval], line))
+        if name == "CHECK_EXC_MATCH" or (previous, name) == ("PUSH_EXC_INFO", "POP_TOP"):
+            fault = f"line {line}: an `except` clause, which a kernel cannot follow"
+        elif name.startswith("LOAD_") and name != "LOAD_CONST" and "FAST" not in name:
+            if instruction.argval in _UNREPEATABLE_NAMES:
+                fault = f"line {line}: {instruction.argval} cannot be traced"
+        elif name == "IMPORT_NAME" and instruction.argval in _UNREPEATABLE_MODULES:
+            fault = f"line {line}: {instruction.argval} does not come from the run's rng"
+        previous = name
+    found = [(tuple(path), line) for path, line in paths]
+    for inner in (_read(c) for c in code.co_consts if isinstance(c, types.CodeType)):
+        names, found, fault = names | inner.names, found + list(inner.paths), fault or inner.fault
+    return _Code(frozenset(names), tuple(dict(found).items()), fault)
+
+
+def _is_unrepeatable(value: Any) -> bool:
+    if type(value) in _INERT or value is np.random.Generator:  # the latter as an annotation
+        return False
+    if isinstance(getattr(value, "__self__", None), _GENERATORS):
+        return True
+    is_module = type(value) is types.ModuleType
+    module = value.__name__ if is_module else getattr(value, "__module__", None)
+    is_random = isinstance(module, str) and (
+        module in _UNREPEATABLE_MODULES or module.startswith("numpy.random.")
+    )
+    return is_random and value is not sys.modules["time"].sleep
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_trusted(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in _TRUSTED
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("feynkac.")
+
+
+@functools.lru_cache(maxsize=256)
+def _slots(cls: type) -> tuple[str, ...]:
+    members = (item for owner in cls.__mro__ for item in vars(owner).items())
+    return tuple(name for name, item in members if type(item) is types.MemberDescriptorType)
+
+
+def _are_identical(first: list[Any], second: list[Any]) -> bool:
+    return len(first) == len(second) and all(map(operator.is_, first, second))
+
+
+def _assign(owner: Any, name: str, value: Any) -> None:
+    """Set or delete an attribute, even of a frozen object."""
+    base: Any = type if isinstance(owner, type) else object
+    base.__delattr__(owner, name) if value is _MISSING else base.__setattr__(owner, name, value)

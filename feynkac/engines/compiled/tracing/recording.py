@@ -1,0 +1,68 @@
+"""Traces a task once, for as many steps as one graph holds for."""
+
+from typing import Any
+
+import numpy as np
+
+from feynkac.engines.compiled.graph import MAX_NODES, Graph, Layout, Tape
+from feynkac.engines.compiled.program import Variant
+from feynkac.engines.compiled.tracing import functions  # noqa: F401 (registers its handlers)
+from feynkac.engines.compiled.tracing.cells import assemble, lift
+from feynkac.engines.compiled.tracing.generator import TracingGenerator
+from feynkac.engines.compiled.tracing.symbols import PARTICLES, PLAIN, Scalar
+from feynkac.engines.tasks import Task
+
+
+class TraceFailed(Exception):
+    """The model, or the tracer, raised the exception that is this one's cause at `steps`."""
+
+    def __init__(self, steps: Any) -> None:
+        self.steps = steps
+
+
+def record_call(subject: Any, task: Task, steps: Any, layout: Any, n: int) -> Variant:
+    """Trace the first of `steps`, with `n` standing for the number of particles.
+
+    The variant holds for those of `steps` at which every branch goes the same way. Step 0 comes
+    alone, with a real `t` and no `x_prev`.
+    """
+    tape = Tape(n, steps)
+    try:
+        t = Scalar(tape, tape.add("t", "i"), "i", PLAIN) if steps[0] else 0
+        x_prev = _particles(tape, "x_prev", layout) if steps[0] else None
+        x = _particles(tape, "x", layout) if task.reads_x else None
+        state, log_weight = task.evaluate(subject, t, x_prev, x, n, TracingGenerator(tape))
+        columns: tuple[int, ...] = ()
+        if state is not None:
+            state = lift(tape, state)
+            layout, columns = (
+                Layout(state.shape[1:], state.kind),
+                tuple([c.node for c in state.cells]),
+            )
+        weight = lift(tape, log_weight).node
+        if len(tape.nodes) > MAX_NODES:
+            tape.refuse(f"a step of more than {MAX_NODES} operations")
+    except Exception as error:
+        if tape.refusal is None:
+            raise TraceFailed(tape.steps) from error
+    if tape.refusal is not None:
+        raise tape.refusal
+    graph = Graph(tuple(tape.nodes), columns, weight)
+    return Variant(tape.steps, graph, tape.constants, tape.checks, layout)
+
+
+def are_equal(first: Variant, second: Variant) -> bool:
+    """Whether two traces recorded the same operations and constants."""
+    if first.graph != second.graph or len(first.steps) != len(second.steps):
+        return False
+    return all(
+        a is b
+        or (a.tobytes() == b.tobytes() if type(a) is np.ndarray else a == b or a != a != b != b)
+        for a, b in zip(first.constants, second.constants, strict=True)
+    )
+
+
+def _particles(tape: Tape, name: str, layout: Layout) -> Any:
+    kind = layout.kind
+    cells = [Scalar(tape, tape.add(name, kind, j), kind, PARTICLES) for j in range(layout.width)]
+    return assemble(cells, (tape.n, *layout.shape), 0)

@@ -1,0 +1,294 @@
+"""The stand-ins that a model is called with. They record what is done to them.
+
+A `Scalar` is one node: a number that all particles share, or an ``(n,)`` array. A `Block` is any
+larger array, held as one `Scalar` for each cell off the particle axis. Views share their cells,
+so an edit in place shows through them as it does in NumPy.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import LoopBody, StandIn
+from feynkac.engines.compiled.graph import DTYPES, Tape, signature
+from feynkac.engines.compiled.tracing.interpreter import Interpreter
+from feynkac.errors import PACKAGE_FOLDER, FeynkacError
+
+# What a value would be on the NumPy engine: a Python number, a NumPy scalar, an (n,) array.
+PLAIN, SHARED, PARTICLES = range(3)
+NUMBERS: dict[type, tuple[str, int]] = {
+    float: ("f", PLAIN),
+    int: ("i", PLAIN),
+    bool: ("b", PLAIN),
+    np.float64: ("f", SHARED),
+    np.int64: ("i", SHARED),
+    np.bool_: ("b", SHARED),
+}
+HANDLERS: dict[Any, Callable[..., Any]] = {}
+"""How stand-ins carry out NumPy's functions and their own methods; filled by `functions`."""
+
+_METHODS = frozenset(
+    "all any argmax argmin clip cumprod cumsum dot max mean min prod ravel repeat round "  # noqa: SIM905
+    "squeeze sum swapaxes take".split()
+)
+
+
+class Symbol(StandIn):
+    """What `Scalar` and `Block` share: the interface of an array."""
+
+    __slots__ = ()
+    tape: Tape
+    kind: str
+    shape: tuple[int, ...]
+    cells: list["Scalar"]
+    axis: int | None
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # isinstance() comes here when the real type fails its test. A model that asks would
+        # take a path that it never takes on real arrays.
+        frame: Any = sys._getframe(1)
+        if frame.f_code.co_name == "__instancecheck__":
+            frame = frame.f_back
+        code = frame.f_code
+        if "isinstance" in code.co_names and not code.co_filename.startswith(PACKAGE_FOLDER):
+            self.tape.refuse("isinstance() or np.isscalar() on particles, t or an observation")
+        return type(self)
+
+    ndim = property(lambda self: len(self.shape))
+    size = property(lambda self: math.prod(self.shape))
+    dtype = property(lambda self: DTYPES[self.kind])
+    T = property(lambda self: np.transpose(self))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        return HANDLERS["ufunc"](self.tape, ufunc, method, operands, options)
+
+    def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
+        if function not in HANDLERS:
+            self.tape.refuse(f"{function.__module__}.{function.__name__} cannot be traced")
+        return HANDLERS[function](self.tape, *operands, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _METHODS:
+            return lambda *operands, **options: getattr(np, name)(self, *operands, **options)
+        if not name.startswith("__") and any(hasattr(t, name) for t in (np.ndarray, int, float)):
+            self.tape.refuse(f".{name} cannot be traced")
+        raise AttributeError(f"an array has no attribute {name!r}")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        values = self._settle(
+            "conversion of particles to a plain array (np.asarray, np.array, scipy.stats, or "
+            "assignment into np.empty); use np.column_stack or np.empty_like"
+        )
+        return np.array(values, dtype).reshape(self.shape)
+
+    def __bool__(self) -> bool:
+        (value,) = self.astype(bool)._settle(
+            "`if`, `and`, min() or max() on particles; use np.where"
+        )
+        return bool(value)
+
+    def __float__(self) -> float:
+        (value,) = self._settle("float() or a math function on particles; use NumPy's function")
+        return float(value)
+
+    def __int__(self) -> int:
+        (value,) = self.astype(int)._settle("int() on particles; use .astype(int)")
+        return int(value)
+
+    def __index__(self) -> int:
+        if self.axis is None and (self.kind != "i" or self.shape):
+            raise TypeError("only an integer can be an index")
+        (value,) = self._settle("particles index an array that is not a field of the model")
+        return int(value)
+
+    def __hash__(self) -> int:
+        (value,) = self._settle("particles as a key")
+        return hash(value)
+
+    def __format__(self, specification: str) -> str:
+        return format(np.asarray(self)[()], specification)
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("len() of a scalar")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        if self.axis == 0:
+            self.tape.refuse("a Python loop over the particles")
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        return HANDLERS["getitem"](self.tape, self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        HANDLERS["setitem"](self.tape, self, key, value)
+
+    def __matmul__(self, other: Any) -> Any:
+        return np.matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return np.matmul(other, self)
+
+    def __pow__(self, exponent: Any) -> Any:
+        return HANDLERS["power"](self.tape, self, exponent)
+
+    def __pos__(self) -> Any:
+        return self.copy()
+
+    def __copy__(self) -> Any:
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.copy()
+
+    def copy(self) -> Any:
+        """A stand-in with cells of its own."""
+        raise NotImplementedError
+
+    def astype(self, dtype: Any, copy: bool = True) -> Any:
+        """As `numpy.ndarray.astype`."""
+        return HANDLERS[np.astype](self.tape, self, dtype, copy=copy)
+
+    def reshape(self, *shape: Any) -> Any:
+        """As `numpy.ndarray.reshape`."""
+        return np.reshape(self, shape[0] if len(shape) == 1 else shape)  # type: ignore[call-overload]
+
+    def flatten(self) -> Any:
+        """As `numpy.ndarray.flatten`."""
+        return self.reshape(-1).copy()
+
+    def look_up(self, table: Any) -> Any:
+        """Record ``table[self]``."""
+        return HANDLERS["getitem"](self.tape, table, self)
+
+    def record_check(self, message: str, error: type[FeynkacError]) -> None:
+        """Have the kernel fail wherever this condition is false."""
+        for cell in self.cells:
+            self.tape.checks[self.tape.add("check", "b", cell.node)] = error, message
+
+    def record_loop(self, body: LoopBody, state: Sequence[Any], limit: int) -> tuple[Any, ...]:
+        """Record `feynkac.arrays.iterate` as a loop in the kernel."""
+        return HANDLERS["loop"](self.tape, body, state, limit)
+
+    def _settle(self, operation: str) -> list[Any]:
+        """The cells' values at the tape's first step. Steps that disagree leave this trace."""
+        tape = self.tape
+        if self.axis is not None:
+            tape.refuse(operation)
+        settled = []
+        for cell in self.cells:
+            steps = np.asarray(tape.steps)
+            values = Interpreter(tape.nodes, tape.constants, steps).value_of(cell.node)
+            values = np.broadcast_to(values, steps.shape)
+            agrees = values == values[0]
+            agrees[0] = True  # NaN equals nothing
+            tape.steps = steps[agrees]
+            settled.append(values[0])
+        return settled
+
+
+class Scalar(Symbol):
+    """One node of the graph."""
+
+    __slots__ = ("kind", "level", "node", "tape")
+
+    def __init__(self, tape: Tape, node: int, kind: str, level: int) -> None:
+        self.tape, self.node, self.kind, self.level = tape, node, kind, level
+
+    shape = property(lambda self: (self.tape.n,) if self.level == PARTICLES else ())  # type: ignore[assignment]
+    axis = property(lambda self: 0 if self.level == PARTICLES else None)  # type: ignore[assignment]
+    cells = property(lambda self: [self])  # type: ignore[assignment]
+
+    def copy(self) -> "Scalar":
+        """A stand-in with cells of its own."""
+        return Scalar(self.tape, self.node, self.kind, self.level)
+
+
+class Block(Symbol):
+    """An array of nodes. `axis` is that of the particles, or `None` if they all share it."""
+
+    __slots__ = ("axis", "cells", "kind", "shape", "tape")
+
+    def __init__(self, cells: list[Scalar], shape: tuple[int, ...], axis: int | None) -> None:
+        self.cells, self.shape, self.axis = cells, shape, axis
+        self.tape, self.kind = cells[0].tape, cells[0].kind
+
+    def copy(self) -> "Block":
+        """A stand-in with cells of its own."""
+        return Block([cell.copy() for cell in self.cells], self.shape, self.axis)
+
+
+def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[[Any, Any], Any]:
+    """A binary operator. Tracing is paid for every θ, so the scalar case is spelt out."""
+
+    def apply(self: Any, other: Any) -> Any:
+        tape, other_type = self.tape, type(other)
+        if type(self) is Scalar and other_type is Scalar and other.tape is tape:
+            node, kind, level = other.node, other.kind, other.level
+        elif type(self) is Scalar and other_type in NUMBERS:
+            kind, level = NUMBERS[other_type]
+            node = tape.constant(other, kind)
+        elif other is None or other_type is str:
+            return NotImplemented
+        else:
+            return ufunc(other, self) if reflected else ufunc(self, other)
+        if reflected:
+            kind = signature(ufunc, kind + self.kind)[1]
+            node = tape.add(ufunc, kind, node, self.node)
+        else:
+            kind = signature(ufunc, self.kind + kind)[1]
+            node = tape.add(ufunc, kind, self.node, node)
+        result = Scalar(tape, node, kind, level if level > self.level else self.level)
+        # Python's bools add and invert as integers, unlike NumPy's, so hand over a real one.
+        return bool(result) if kind == "b" and result.level == PLAIN else result
+
+    return apply
+
+
+def _in_place(name: str) -> Callable[[Any, Any], Any]:
+    def apply(self: Any, other: Any) -> Any:
+        result = getattr(self, name)(other)
+        if not self.shape:
+            return result
+        if result.kind != self.kind or result.shape != self.shape:
+            self.tape.refuse("an operation in place that changes the type or shape")
+        self[...] = result
+        return self
+
+    return apply
+
+
+_ARITHMETIC: dict[str, np.ufunc] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "truediv": np.divide,
+    "floordiv": np.floor_divide,
+    "mod": np.remainder,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+}
+_COMPARISONS: dict[str, np.ufunc] = {
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+}
+for _name, _ufunc in (_ARITHMETIC | _COMPARISONS).items():
+    setattr(Symbol, f"__{_name}__", _operator(_ufunc))
+for _name, _ufunc in (_ARITHMETIC | {"pow": np.power}).items():
+    setattr(Symbol, f"__r{_name}__", _operator(_ufunc, reflected=True))
+    setattr(Symbol, f"__i{_name}__", _in_place(f"__{_name}__"))
+for _name, _ufunc in {"neg": np.negative, "abs": np.absolute, "invert": np.invert}.items():
+    setattr(Symbol, f"__{_name}__", lambda self, ufunc=_ufunc: HANDLERS["unary"](ufunc, self))

@@ -1,0 +1,228 @@
+"""One particle filter, on either engine."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.engines import sweeps
+from feynkac.engines.choice import Engine
+from feynkac.engines.clouds import MOMENTS, FilterState, blank, stride_for
+from feynkac.engines.compiled.codegen.kernels import BAD_STATE, FIRST_CHECK
+from feynkac.engines.compiled.graph import Layout
+from feynkac.engines.compiled.program import Program
+from feynkac.engines.loop import run_steps
+from feynkac.engines.numpy_engine import NumpyProgram, bad_state, bad_weight
+from feynkac.engines.selection import Selection
+from feynkac.engines.tasks import LOOK_AHEAD, POTENTIAL, PROPAGATE, Task
+from feynkac.errors import DegenerateWeightsError
+from feynkac.feynman_kac import FeynmanKac
+from feynkac.models.laws import at_step
+
+NO_LINEAGE = np.empty((0, 0), np.int64)
+NO_TRAIL = np.empty((0, 0, 0))
+NO_CHANCES = np.empty(0)
+NO_REFERENCE = np.empty((0, 0))
+_WORK_PER_CALL = 100_000_000  # particles × steps × nodes
+_THREADED_WORK = 200_000  # particles × steps in one call, below which starting a thread is a loss
+
+
+class Keep(NamedTuple):
+    """What to keep of each step besides its record."""
+
+    moments: bool = False
+    ancestors: bool = False
+    clouds: bool = False
+    chances: bool = False
+
+
+class Stretch(NamedTuple):
+    """The state after some steps, and what was kept of each."""
+
+    state: FilterState
+    records: Floats
+    lineage: np.ndarray
+    trail: np.ndarray
+    chances: Floats
+
+
+class ParticleFilter:
+    """Takes the states of a filter for `feynman_kac` forward. It holds no state of a run itself."""
+
+    __slots__ = ("_is_on_numpy", "_job", "engine", "feynman_kac", "programs", "selection", "tasks")
+
+    def __init__(
+        self,
+        feynman_kac: FeynmanKac,
+        selection: Selection,
+        engine: Engine,
+        *,
+        is_conditional: bool = False,
+    ) -> None:
+        self.feynman_kac, self.selection, self.engine = feynman_kac, selection, engine
+        look_ahead = LOOK_AHEAD if feynman_kac._looks_ahead and not is_conditional else None
+        self.tasks = PROPAGATE, look_ahead, POTENTIAL if is_conditional else None
+        self.programs: list[Any] | None = None
+        self._is_on_numpy = engine.requested == "numpy"
+        self._job: Any = None
+
+    def for_model(self, feynman_kac: FeynmanKac) -> "ParticleFilter":
+        """The same filter for more data, or for a model whose fields have changed."""
+        other = copy.copy(self)
+        other.feynman_kac, other.programs = feynman_kac, None
+        return other
+
+    def prepare(self, state: FilterState) -> bool:
+        """Compile the steps that remain, if need be. Return whether the next one has kernels."""
+        t = state.n_taken
+        if self._is_on_numpy:
+            return False
+        if self.programs is None or not self.programs[0].has_kernel(t):
+            self.programs = self._compile(t, state.layout if t else None)
+            self._is_on_numpy = self.programs is None
+        return self.programs is not None and self.programs[0].has_kernel(t)
+
+    def steps_per_call(self) -> int:
+        """How many steps take a small fraction of a second, so that Ctrl-C is soon heard."""
+        if self.programs is None:
+            return 1
+        return max(1, _WORK_PER_CALL // (max(self.selection.policy.n, 64) * self.programs[0].size))
+
+    def advance(
+        self,
+        state: FilterState,
+        key: int,
+        stop: int,
+        keep: Keep,
+        *,
+        n_threads: int = 1,
+        reference: Floats = NO_REFERENCE,
+    ) -> Stretch:
+        """Take steps towards `stop`: at least one, and fewer than asked if a later one fails."""
+        if not self.prepare(state):
+            stop = stop if self._is_on_numpy else state.n_taken + 1
+            stretch, status = self._run(self._on_numpy(state), state, key, stop, keep, 1, reference)
+        else:
+            stretch, status = self._run(self.programs, state, key, stop, keep, n_threads, reference)
+        if stretch.state.n_taken > state.n_taken:
+            return stretch
+        t, failed = state.n_taken, self.programs
+        if abs(status) == sweeps.ALL_DEAD:
+            raise DegenerateWeightsError(
+                f"At step {t}: every particle has weight zero. The observation is impossible "
+                "under all of them: check it, or use more particles or a better proposal."
+            )
+        # A kernel only knows that a check failed. NumPy can say in which method, and why.
+        assert failed is not None
+        self.programs = None
+        stretch, _ = self._run(self._on_numpy(state), state, key, t + 1, keep, 1, reference)
+        if abs(status) == sweeps.NO_KERNEL and stretch.state.n_taken > t:
+            return stretch
+        raise failure(failed[status < 0], self.tasks[status < 0] or PROPAGATE, t, abs(status))
+
+    def run_to(
+        self,
+        state: FilterState,
+        key: int,
+        stop: int,
+        keep: Keep,
+        *,
+        reference: Floats = NO_REFERENCE,
+    ) -> Stretch:
+        """Take every step up to `stop`, or raise."""
+        parts = [self.advance(state, key, stop, keep, reference=reference)]
+        while parts[-1].state.n_taken < stop:
+            parts.append(self.advance(parts[-1].state, key, stop, keep, reference=reference))
+        if len(parts) == 1:
+            return parts[0]
+        return Stretch(
+            parts[-1].state, *(np.concatenate([p[i] for p in parts]) for i in (1, 2, 3, 4))
+        )  # type: ignore[misc]
+
+    def _compile(self, start: int, layout: Layout | None) -> list[Any] | None:
+        programs: list[Program | None] = [None] * len(self.tasks)
+        for i, task in enumerate(self.tasks):
+            first = max(start, 1) if task is LOOK_AHEAD else start
+            if task is not None and first < self.feynman_kac.n_steps and (i == 0 or layout):
+                programs[i] = program = self.engine.compile(
+                    self.feynman_kac, task, first, self.feynman_kac.n_steps, layout
+                )
+                if program is None:
+                    return None
+                layout = program.layout
+        return programs
+
+    def _on_numpy(self, state: FilterState) -> list[Any]:
+        n = self.selection.policy.n
+        return [
+            task and NumpyProgram(self.feynman_kac, task, n, state.layout) for task in self.tasks
+        ]
+
+    def _run(
+        self,
+        programs: Any,
+        state: FilterState,
+        key: int,
+        stop: int,
+        keep: Keep,
+        n_threads: int,
+        reference: Floats,
+    ) -> tuple[Stretch, int]:
+        selection, start, move = self.selection, state.n_taken, programs[0]
+        n, count, is_compiled = selection.policy.n, stop - start, type(move) is Program
+        if not is_compiled:
+            for program in filter(None, programs[1:]):
+                program.follows = move
+        layout = move.layout if is_compiled or start else move.begin(key)
+        cloud = state.cloud if start else blank(n, layout.width)
+        out = np.empty(cloud.shape)
+        records = np.empty((count, MOMENTS + 2 * layout.width * keep.moments))
+        lineage = np.empty((count, n), np.int64) if keep.ancestors else NO_LINEAGE
+        trail = np.empty((count, *cloud.shape)) if keep.clouds else NO_TRAIL
+        chances = np.empty(n) if keep.chances else NO_CHANCES
+        if self._job is None:
+            self._job = sweeps.new_job(stride_for(n))
+        prioritise: Callable[..., None] | None = None
+        if selection.priority is not None:
+            prioritise = lambda *given: selection.prioritise(move.layout, *given)  # noqa: E731
+        choose = selection.resampler and selection.choose
+        loop = run_steps if is_compiled and not prioritise and not choose else run_steps.py_func
+        handles = [(p.address if is_compiled else p) if p else 0 for p in programs]
+        given = (
+            key,
+            start,
+            stop,
+            cloud,
+            state.record,
+            out,
+            records,
+            lineage,
+            trail,
+            chances,
+            reference,
+        )
+        if n_threads > 1 and n > sweeps.BLOCK and n * count >= _THREADED_WORK:
+            with sweeps.shared_among(self._job, n_threads) as job:
+                reached, status = loop(*handles, prioritise, choose, selection.policy, job, *given)
+        else:
+            reached, status = loop(
+                *handles, prioritise, choose, selection.policy, self._job, *given
+            )
+        if reached < stop:
+            records, lineage, trail = (
+                rows[: reached - start] for rows in (records, lineage, trail)
+            )
+        if reached > start:
+            state = FilterState(reached, move.layout, out, records[-1])
+        return Stretch(state, records, lineage, trail, chances), status
+
+
+def failure(program: Program, task: Task, t: int, status: int) -> Exception:
+    """The error that a kernel's status stands for."""
+    if status >= FIRST_CHECK:
+        error: Any = program.failed_check(t, status - FIRST_CHECK)
+    else:
+        error = bad_state() if status == BAD_STATE else bad_weight(task)
+    return at_step(t, error)

@@ -1,0 +1,113 @@
+"""The NumPy engine: calls a model's methods on arrays. It runs anything, and is the reference."""
+
+import hashlib
+import struct
+import threading
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.engines.clouds import read_particles, write_particles
+from feynkac.engines.compiled.graph import KINDS, Layout
+from feynkac.engines.tasks import Task
+from feynkac.errors import DataError, FeynkacError, ModelError
+from feynkac.models.laws import at_step
+
+_LARGEST_EXACT_INTEGER = 2**53
+_this_thread = threading.local()
+
+
+def generator_for(key: int, t: int, purpose: bytes = b"") -> np.random.Generator:
+    """The generator of one filter at one step."""
+    # Seeding a new generator would cost more than a step of a small filter.
+    idle = _this_thread.__dict__.setdefault("idle", [])
+    rng = idle.pop() if idle else np.random.Generator(np.random.PCG64DXSM(0))
+    digest = hashlib.blake2b(struct.pack("<qq", key, t), digest_size=32, person=purpose).digest()
+    state = {"state": int.from_bytes(digest[:16]), "inc": int.from_bytes(digest[16:]) | 1}
+    rng.bit_generator.state = {
+        "bit_generator": "PCG64DXSM",
+        "state": state,
+        "has_uint32": 0,
+        "uinteger": 0,
+    }
+    return rng
+
+
+def release(rng: np.random.Generator) -> None:
+    """Hand back a generator for reuse."""
+    _this_thread.idle.append(rng)
+
+
+class NumpyProgram:
+    """Carries out `task` on clouds of `n` particles, as a kernel would."""
+
+    def __init__(self, subject: Any, task: Task, n: int, layout: Layout) -> None:
+        self.subject, self.task, self.n, self.layout = subject, task, n, layout
+        self.follows = self
+        """The program whose draws decide the layout."""
+        self._first: tuple[Any, Any] | None = None
+
+    def begin(self, key: int) -> Layout:
+        """Take step 0 ahead of time, since only that tells how large a cloud must be."""
+        self._first = self._evaluate(0, key, None, None, np.True_)
+        return self.layout
+
+    def __call__(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> None:
+        n = self.n
+        old = source[0, :n]
+        is_alive = np.True_ if old.min() > -np.inf else old > -np.inf
+        if t == 0 and self._first is not None:
+            state, log_weight = self._first
+        else:
+            x_prev = read_particles(source, n, self.follows.layout) if t else None
+            x = read_particles(target, n, self.follows.layout) if self.task.reads_x else None
+            state, log_weight = self._evaluate(t, key, x_prev, x, is_alive)
+        if state is not None:
+            write_particles(target, state)
+        target[0, :n] = old - shift + log_weight
+        target[0, n:] = -np.inf
+
+    def _evaluate(self, t: int, key: int, x_prev: Any, x: Any, is_alive: Any) -> tuple[Any, Any]:
+        if not is_alive.all():
+            # A dead particle may lie where the model is undefined, so a live one stands in.
+            stand_ins = np.where(is_alive, np.arange(self.n), np.argmax(is_alive))
+            x_prev, x = (None if each is None else each[stand_ins] for each in (x_prev, x))
+        rng = generator_for(key, t)
+        try:
+            with np.errstate(all="ignore"):
+                state, log_weight = self.task.evaluate(self.subject, t, x_prev, x, self.n, rng)
+            if state is not None:
+                layout = _layout_of(state)
+            if not np.maximum.reduce(log_weight, axis=None) < np.inf:
+                raise bad_weight(self.task)
+        except (ModelError, DataError) as error:
+            raise at_step(t, error) from error.__cause__
+        release(rng)
+        if state is not None:
+            self.layout = layout
+        return state, log_weight
+
+
+def bad_weight(task: Task) -> FeynkacError:
+    """The error for a log-weight that is NaN or +inf."""
+    return ModelError(
+        f"{task.name}() or a log-density in it gave NaN or +inf. Return -inf for what is "
+        "impossible, and check the parameters and covariates."
+    )
+
+
+def bad_state() -> FeynkacError:
+    """The error for a state that is NaN."""
+    return ModelError("a particle's state is NaN. Check the parameters, covariates and y_prev.")
+
+
+def _layout_of(state: np.ndarray) -> Layout:
+    kind = KINDS.get(state.dtype.kind)
+    if kind is None:
+        raise ModelError(f"states must be real numbers, not of type {state.dtype}.")
+    if kind == "f" and np.isnan(state.min()):
+        raise bad_state()
+    if kind == "i" and max(state.max(), -int(state.min())) > _LARGEST_EXACT_INTEGER:
+        raise ModelError("an integer state is beyond 2**53, which cannot be stored exactly.")
+    return Layout(state.shape[1:], kind)

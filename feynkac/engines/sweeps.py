@@ -1,0 +1,210 @@
+"""One pass over a cloud: run a program on each block of particles, and weigh the block.
+
+Blocks are fixed, and their sums are combined in order, so threads cannot change a result.
+Helper threads watch a shared `job` array and claim blocks from it; the filter's own thread
+claims them too, so it never waits for a helper that has not started.
+"""
+
+import ctypes
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+
+from feynkac.arrays import Floats, Indices
+from feynkac.engines.compiled.codegen import library
+from feynkac.engines.compiled.program import entry_for
+from feynkac.native import native
+from feynkac.native.pointers import call, exchange, increase, read, reinterpret
+
+BLOCK = 4096
+NO_KERNEL, ALL_DEAD = 3, 4
+"""Statuses, beside those of a kernel."""
+
+# The fields of a job. One claim flag for each block follows them.
+WEIGH, MOMENTS, UNIFORMS = library.WEIGH, library.MOMENTS, library.UNIFORMS
+_ENTRY, _T, _KEY, _SOURCE, _TARGET, _STRIDE, _SHIFT, _WEIGHTS, _SUMS = range(3, 12)
+_IS_SHARED, _YIELD, _N_DONE, _CLAIMS = range(12, 16)
+# The columns of a block's sums.
+_TOP, _TOTAL, _SQUARES, _STATUS = range(4)
+
+
+def new_job(stride: int) -> Indices:
+    """The array through which one filter's sweeps are described."""
+    job = np.zeros(_CLAIMS + -(-stride // BLOCK), np.int64)
+    job[: UNIFORMS + 1] = library.addresses()
+    return job
+
+
+@native
+def new_sums(job: Indices) -> Floats:
+    """Room for each block's sums."""
+    return np.empty((len(job) - _CLAIMS, 4))
+
+
+def sweep(
+    program: Any,
+    job: Indices,
+    t: int,
+    key: int,
+    source: Floats,
+    target: Floats,
+    shift: float,
+    weights: Floats,
+    sums: Floats,
+) -> int:
+    """Carry out `program` from `source` to `target`, weigh `target`, and return a status.
+
+    `program` is a compiled program's address, 0 to weigh only, or, outside native code, a
+    `NumpyProgram`. With empty `weights` nothing is weighed.
+    """
+    if callable(program):
+        program(t, key, source, target, shift)
+        program = 0
+    return _sweep(program, job, t, key, source, target, shift, weights, sums)
+
+
+@native
+def _sweep(
+    program: int,
+    job: Indices,
+    t: int,
+    key: int,
+    source: Floats,
+    target: Floats,
+    shift: float,
+    weights: Floats,
+    sums: Floats,
+) -> int:
+    job[_ENTRY] = entry_for(program, t) if program else 0
+    if program and not job[_ENTRY]:
+        return NO_KERNEL
+    job[_T], job[_KEY], job[_STRIDE] = t, key, target.shape[1]
+    job[_SOURCE], job[_TARGET] = source.ctypes.data, target.ctypes.data
+    job[_WEIGHTS], job[_SUMS] = (
+        weights.ctypes.data if len(weights) else np.uint64(0),
+        sums.ctypes.data,
+    )
+    job[_SHIFT] = reinterpret(shift)
+    shared, n_blocks = np.int64(job.ctypes.data), len(sums)
+    if job[_IS_SHARED]:
+        job[_N_DONE] = 0
+        for block in range(n_blocks):
+            exchange(shared, _CLAIMS + block, 1)
+        _claim_blocks(shared, n_blocks, 0)
+        while read(shared, _N_DONE) < n_blocks:
+            call(job[_YIELD], (0,))
+    else:
+        for block in range(n_blocks):
+            _run_block(shared, block)
+    for block in range(n_blocks):
+        status = read(job[_SUMS], 4 * block + _STATUS)
+        if status:
+            return status
+    return 0
+
+
+overload(sweep, strict=False)(lambda *_: lambda *_: _sweep(*_))
+
+
+@native
+def _run_block(job: int, block: int) -> None:
+    entry, target, stride = read(job, _ENTRY), read(job, _TARGET), read(job, _STRIDE)
+    begin, end = block * BLOCK, min(stride, (block + 1) * BLOCK)
+    sums, weights, status = read(job, _SUMS) + 32 * block, read(job, _WEIGHTS), 0
+    if entry:
+        step = (entry + 8, read(job, _T), read(job, _KEY), read(job, _SOURCE), target, stride)
+        shift = reinterpret(read(job, _SHIFT))
+        status = call(read(entry, 0), step + (begin, end, shift))  # noqa: RUF005
+    if weights and not status:
+        call(read(job, WEIGH), (target + 8 * begin, weights + 8 * begin, end - begin, sums))
+    exchange(sums, _STATUS, status)
+
+
+@native
+def _claim_blocks(job: int, n_blocks: int, first: int) -> None:
+    for i in range(n_blocks):
+        block = (first + i) % n_blocks
+        if read(job, _CLAIMS + block) and exchange(job, _CLAIMS + block, 0):
+            _run_block(job, block)
+            increase(job, _N_DONE, 1)
+
+
+@native
+def _help(job: Indices, first: int) -> None:
+    shared = np.int64(job.ctypes.data)
+    while read(shared, _IS_SHARED):
+        _claim_blocks(shared, len(job) - _CLAIMS, first)
+        call(job[_YIELD], (0,))
+
+
+@contextmanager
+def shared_among(job: Indices, n_threads: int) -> Iterator[Indices]:
+    """A copy of `job` that up to `n_threads` − 1 helper threads work on meanwhile."""
+    job, n_blocks = job.copy(), len(job) - _CLAIMS
+    n_threads = min(n_threads, n_blocks)
+    give_way: Any = (
+        ctypes.windll.kernel32.SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield
+    )  # type: ignore[attr-defined]
+    job[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value
+    _help(job, 0)  # returns at once; compiles here, where Ctrl-C can reach
+    try:
+        job[_IS_SHARED] = 1
+        for i in range(1, n_threads):  # each starts at its own blocks, which stay in its cache
+            threading.Thread(
+                target=_help, args=(job, i * n_blocks // n_threads), daemon=True
+            ).start()
+        yield job
+    finally:
+        job[_IS_SHARED] = 0
+
+
+@native
+def totals(sums: Floats) -> tuple[float, float]:
+    """The log of the sum of the weights, and their effective number."""
+    top = _top(sums)
+    if top == -np.inf:
+        return top, 0.0
+    total = squares = 0.0
+    for block in range(len(sums)):
+        factor = 1.0 if sums[block, _TOP] == top else math.exp(sums[block, _TOP] - top)
+        total += factor * sums[block, _TOTAL]
+        squares += factor * factor * sums[block, _SQUARES]
+    return top + math.log(total), total * total / squares
+
+
+@native
+def level(weights: Floats, sums: Floats) -> float:
+    """Bring the blocks' weights, each relative to its own largest, to one scale; return the sum."""
+    top, total = _top(sums), 0.0
+    for block in range(len(sums)):
+        if sums[block, _TOP] != top:
+            factor, part = (
+                math.exp(sums[block, _TOP] - top),
+                weights[block * BLOCK : (block + 1) * BLOCK],
+            )
+            for i in range(len(part)):
+                part[i] *= factor
+            sums[block, _TOP], sums[block, _TOTAL] = top, factor * sums[block, _TOTAL]
+            sums[block, _SQUARES] *= factor * factor
+        total += sums[block, _TOTAL]
+    return total
+
+
+@native
+def _top(sums: Floats) -> float:
+    top = -np.inf
+    for block in range(len(sums)):
+        top = max(top, sums[block, _TOP])
+    return top
+
+
+@native
+def fill_uniforms(job: Indices, out: Floats, count: int, key: int, t: int) -> None:
+    """Write at least `count` uniform numbers to `out`, which is padded to whole vectors."""
+    call(job[UNIFORMS], (out.ctypes.data, count, key, t))

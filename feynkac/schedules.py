@@ -1,0 +1,89 @@
+"""When to resample."""
+
+import math
+import numbers
+from typing import Any
+
+import attrs
+
+from feynkac.errors import whole_number
+from feynkac.native import native
+
+
+@native
+def is_due(fraction: float, period: int, t: int, relative_ess: float) -> bool:
+    """Whether to resample before step `t`: below `fraction`, or every `period` steps if not 0."""
+    return t > 0 and (relative_ess < fraction or (period > 0 and t % period == 0))
+
+
+class Schedule:
+    """Base class of `EssBelow`, `Every` and `Never`."""
+
+    __slots__ = ()
+
+    @property
+    def _rule(self) -> tuple[float, int]:
+        """The first two arguments of `is_due`."""
+        return 0.0, 0
+
+    def _is_due(self, t: int, relative_ess: float) -> bool:
+        return is_due.py_func(*self._rule, t, relative_ess)
+
+
+@attrs.frozen
+class EssBelow(Schedule):
+    """Resample when the effective sample size (Σw)²/Σw² is below `fraction` of the particles.
+
+    Examples
+    --------
+    >>> EssBelow(0.5)
+    EssBelow(fraction=0.5)
+    """
+
+    fraction: float = attrs.field(default=0.5)
+
+    @fraction.validator
+    def _check(self, _: Any, value: Any) -> None:
+        if not isinstance(value, numbers.Real) or math.isnan(value) or not 0 <= float(value) <= 1:
+            raise ValueError(f"EssBelow takes a fraction between 0 and 1, not {value!r}.")
+
+    @property
+    def _rule(self) -> tuple[float, int]:
+        return float(self.fraction), 0
+
+
+@attrs.frozen
+class Every(Schedule):
+    """Resample before steps k, 2k, 3k, ….
+
+    Examples
+    --------
+    >>> Every(5)
+    Every(k=5)
+    """
+
+    k: int = attrs.field(default=1, converter=lambda k: whole_number("Every's k", k))
+
+    @property
+    def _rule(self) -> tuple[float, int]:
+        return 0.0, self.k
+
+
+@attrs.frozen
+class Never(Schedule):
+    """Never resample: plain sequential importance sampling.
+
+    Examples
+    --------
+    >>> Never()
+    Never()
+    """
+
+
+def as_schedule(schedule: Any) -> Schedule:
+    """`schedule`, if it is one."""
+    if not isinstance(schedule, Schedule):
+        raise TypeError(
+            f"schedule must be EssBelow(fraction), Every(k) or Never(), not {schedule!r}."
+        )
+    return schedule

@@ -1,0 +1,400 @@
+"""Sequential Monte Carlo for a Feynman–Kac model."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.collectors.base import Collector, as_collectors, collect_all
+from feynkac.collectors.summaries import STATE_MOMENTS
+from feynkac.engines import clouds
+from feynkac.engines.choice import Engine
+from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
+from feynkac.engines.filters import Keep, ParticleFilter, Stretch
+from feynkac.engines.history import History, read_only
+from feynkac.engines.selection import Selection
+from feynkac.engines.watching import FieldWatch
+from feynkac.errors import DegeneracyWarning, FeynkacError, ModelError, warn, whole_number
+from feynkac.feynman_kac import FeynmanKac
+from feynkac.feynman_kac.filtering import Filtering
+from feynkac.models.simulation import Forecast
+from feynkac.randomness import Seed, Streams, as_generator
+from feynkac.resampling import multinomial
+from feynkac.running.checkpoints import adopt_streams
+from feynkac.running.limits import default_threads, require_memory
+from feynkac.running.run import Run
+from feynkac.running.steps import Result, Step
+from feynkac.running.summaries import Summaries
+from feynkac.schedules import EssBelow, Never, Schedule
+
+_HALF = EssBelow(0.5)
+
+
+@attrs.define(slots=False)
+class _Position:
+    """All that a step changes. The views for users are made when they are first asked for."""
+
+    state: FilterState
+    n: int
+    memories: Any = ()
+    has_warned: bool = False
+    before: FilterState | None = None
+    ancestors: Any = None
+    chances: Any = None
+
+    @functools.cached_property
+    def particles(self) -> np.ndarray:
+        return read_only(clouds.read_particles(self.state.cloud, self.n, self.state.layout))
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        return read_only(clouds.read_weights(self.state.cloud, self.n))
+
+
+class SMC(Run[Step, Result]):
+    r"""Sequential Monte Carlo: at each step resample if it is due, move, and weigh.
+
+    .. math:: x_t^i \sim M_t(x_{t-1}^{a_i}, \cdot), \qquad
+              w_t^i \propto w_{t-1}^i \, G_t(x_{t-1}^{a_i}, x_t^i).
+
+    Iterating yields one `Step` at a time, and `run` takes those that remain. The estimate of
+    :math:`Z` (not of its logarithm) is unbiased.
+
+    Parameters
+    ----------
+    feynman_kac
+        What to run, such as ``Bootstrap(model, data)``.
+    n_particles
+        The number of particles.
+    resampling
+        The name of a scheme in `feynkac.resampling`, or a function ``(weights, n, *, rng)`` that
+        returns ancestor indices with expected counts ``n * weights``.
+    schedule
+        When to resample: `EssBelow`, `Every` or `Never`.
+    priority
+        Resample by scores β and give each copy the weight w/β. A number makes β that power of the
+        weights; a function takes ``(weights, particles)`` and returns β.
+    collectors
+        What to summarise at each step; see `feynkac.collectors`.
+    keep_history
+        Keep every step's particles, for smoothing. Otherwise only summaries grow with time.
+    engine
+        ``"auto"``, ``"compiled"`` or ``"numpy"``.
+    n_threads
+        The most threads to use; by default one a core. It never changes the result.
+    rng
+        An int, `numpy.random.SeedSequence`, `numpy.random.Generator` or `None`.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> model = fk.models.StochasticVolatility(mu=-1, rho=0.95, sigma=0.15)
+    >>> smc = fk.SMC(fk.Bootstrap(model, [0.3, -1.2, 0.8]), n_particles=100_000, rng=1)
+    >>> next(smc).t
+    0
+    >>> round(smc.run().log_z, 1)
+    -4.1
+    """
+
+    _memories: tuple[Any, list[Any]] | None = None
+
+    def __init__(
+        self,
+        feynman_kac: FeynmanKac,
+        *,
+        n_particles: int,
+        resampling: str | Callable[..., Any] = "systematic",
+        schedule: Schedule = _HALF,
+        priority: float | Callable[..., Any] | None = None,
+        collectors: Iterable[Collector] = (),
+        keep_history: bool = False,
+        engine: str = "auto",
+        n_threads: int | None = None,
+        rng: Seed = None,
+    ) -> None:
+        if not isinstance(feynman_kac, FeynmanKac):
+            raise ModelError(
+                f"SMC runs a FeynmanKac object, not {feynman_kac!r}. For a state-space model, "
+                "pass Bootstrap(model, data)."
+            )
+        if not hasattr(feynman_kac, "n_steps"):
+            raise ModelError(f"{type(feynman_kac).__name__} needs the attribute n_steps.")
+        whole_number("n_steps", feynman_kac.n_steps, 0)
+        self._n = n = whole_number("n_particles", n_particles)
+        self._schedule, self._keep_history = schedule, bool(keep_history)
+        self._n_threads = (
+            default_threads() if n_threads is None else whole_number("n_threads", n_threads)
+        )
+        self._given_collectors = given = as_collectors(collectors)
+        # Alone, the state's moments are left to the engine, which need not then stop each step.
+        has_moments = given == (STATE_MOMENTS,)
+        self._collectors = () if has_moments else given
+        self._keep = Keep(
+            has_moments,
+            bool(self._collectors or keep_history),
+            self._keep_history,
+            bool(self._collectors),
+        )
+        selection = Selection.of(n, schedule, resampling, priority)
+        self._filter = ParticleFilter(feynman_kac, selection, Engine(engine, n))
+        self._use(Streams.from_seed(rng))
+        self._position = _Position(FilterState.at_start(n), n)
+        self._summaries, self._past = Summaries(), Summaries()
+        self._watch: FieldWatch | None = None
+        self._require_memory(1)
+        if feynman_kac.n_steps:
+            self._prepare()
+
+    @property
+    def feynman_kac(self) -> FeynmanKac:
+        """The model being run, with any observations that `update` has added."""
+        return self._filter.feynman_kac
+
+    @property
+    def t(self) -> int:
+        """The latest step; −1 before the first."""
+        return self._position.state.n_taken - 1
+
+    @property
+    def step(self) -> Step:
+        """The summary of the latest step."""
+        state = self._latest().state
+        ess, resampled, log_z, increment = state.record.tolist()[:4]
+        return Step(state.n_taken - 1, ess, bool(resampled), log_z, increment)
+
+    @property
+    def particles(self) -> np.ndarray:
+        """The particles after the latest step, shaped ``(n,)`` or ``(n, d)``."""
+        return self._latest().particles
+
+    @property
+    def weights(self) -> Floats:
+        """The normalised weights of `particles`."""
+        return self._latest().weights
+
+    @property
+    def log_z(self) -> float:
+        """The estimate of log Z for the steps taken so far."""
+        return float(self._position.state.record[LOG_Z])
+
+    @property
+    def summaries(self) -> dict[str, np.ndarray]:
+        """What has been collected so far, also after an error."""
+        return self._summaries.read(self.t + 1)
+
+    def __next__(self) -> Step:
+        taken = self._position.state.n_taken
+        if taken >= self._filter.feynman_kac.n_steps:
+            raise StopIteration
+        self._take_steps(taken + 1)
+        return self.step
+
+    def update(self, y: Any) -> Step:
+        """Take one new observation and return its step. If that fails, it is not kept."""
+        before = self._filtering("update")
+        extended = before._with_data(before._observations.append(y))
+        while not self._is_finished():
+            self._advance()
+        kept = self._filter
+        try:
+            self._filter, self._watch = kept.for_model(extended), None
+            return next(self)
+        finally:
+            if not self._is_finished():
+                self._filter, self._watch = kept.for_model(before), None
+
+    def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> Forecast:
+        """Draw states and observations for the `horizon` steps after the latest one.
+
+        The run's own random numbers are left untouched.
+        """
+        filtering, start, generator = self._filtering("forecast"), self.t + 1, as_generator(rng)
+        horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
+        require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
+        x = self.particles[multinomial(self.weights, n_draws, rng=generator)] if start else None
+        paths = filtering._simulate(start, horizon, n_draws, x, generator)
+        return Forecast.after(filtering._observations, start, *paths)
+
+    def __repr__(self) -> str:
+        name, total = type(self.feynman_kac).__name__, self.feynman_kac.n_steps
+        return f"SMC({name}, n_particles={self._n}, steps={self.t + 1}/{total}, log_z={self.log_z:.6g})"
+
+    def _advance(self) -> None:
+        self._prepare()
+        count = self._filter.steps_per_call() if self._runs_natively else 1
+        self._take_steps(min(self.t + 1 + count, self.feynman_kac.n_steps))
+
+    def _take_steps(self, stop: int) -> None:
+        self._prepare()
+        old = self._position
+        stretch = self._filter.advance(
+            old.state, self._key, stop, self._keep, n_threads=self._n_threads
+        )
+        new = _Position(stretch.state, self._n, old.memories, old.has_warned)
+        if old.state.n_taken == 0:
+            self._require_memory(stretch.state.layout.width)
+        try:
+            self._position = new
+            self._record(old, new, stretch)
+        except BaseException:
+            self._position = old
+            raise
+        if not new.has_warned:
+            self._warn_of_collapse(old.state.n_taken, stretch.records)
+
+    def _record(self, old: _Position, new: _Position, stretch: Stretch) -> None:
+        start, records = old.state.n_taken, stretch.records
+        if len(records) == 1:
+            write, (ess, resampled, log_z) = self._summaries.write, records[0].tolist()[:3]
+            values = {"ess": ess, "log_z": log_z, "resampled": bool(resampled)}
+        else:
+            write, resampled = self._summaries.write_block, records[:, RESAMPLED] != 0
+            values = {"ess": records[:, ESS], "log_z": records[:, LOG_Z], "resampled": resampled}
+        if self._keep.moments:
+            rows = records[0] if len(records) == 1 else records
+            values["mean"], values["variance"] = clouds.read_moments(rows, new.state.layout)
+        if self._collectors:
+            new.before, new.ancestors, new.chances = old.state, stretch.lineage[0], stretch.chances
+            self._memories = old.memories, []
+            try:
+                values.update(collect_all(self._collectors, self))
+                new.memories = self._memories[1]
+            finally:
+                self._memories = None
+        if self._keep_history:
+            self._past.write_block(start, {"trail": stretch.trail, "lineage": stretch.lineage})
+        write(start, values)
+
+    def _warn_of_collapse(self, start: int, records: Floats) -> None:
+        floor = min(0.03 * self._n, max(5.0, 0.001 * self._n))
+        lowest = records.item(ESS) if len(records) == 1 else records[:, ESS].min()
+        if lowest < floor and self._schedule != Never():
+            self._position.has_warned = True
+            row = int(np.argmax(records[:, ESS] < floor))
+            warn(
+                f"At step {start + row} the effective sample size fell to {records[row, ESS]:.1f} "
+                f"of {self._n}, so estimates from there on are unreliable. Check that "
+                "observation for an outlier, or use more particles, GuidedOptimal, or an "
+                "observation law with heavier tails.",
+                DegeneracyWarning,
+            )
+
+    def _prepare(self) -> None:
+        """Trace the model if that has not been done, or if one of its fields has been replaced."""
+        if self._watch is not None:
+            if self._filter.programs is None or not self._watch.has_changed():
+                return
+            self._filter = self._filter.for_model(self.feynman_kac)
+        if self._filter.prepare(self._position.state):
+            self._require_memory(self._filter.programs[0].layout.width)  # type: ignore[index]
+        else:
+            self._pin_identity()  # before a model that changes as it runs has changed
+        self._watch = FieldWatch(self.feynman_kac)
+        self._filter.engine.warn_if_slow(self.feynman_kac.n_steps)
+
+    @property
+    def _runs_natively(self) -> bool:
+        """Whether many steps can be taken without calling any of the user's code."""
+        selection = self._filter.selection
+        has_callbacks = self._collectors or selection.priority or selection.resampler
+        return self._filter.programs is not None and not has_callbacks
+
+    def _require_memory(self, width: int) -> None:
+        n_steps = self.feynman_kac.n_steps if self._keep_history else 0
+        words = self._n * (4 * width + 9 + 2 * n_steps * (width + 2))
+        what = f"{self._n} particles" + (f" with a history of {n_steps} steps" if n_steps else "")
+        require_memory(
+            8 * words, what, "Use fewer particles" + (", or no history." if n_steps else ".")
+        )
+
+    def _latest(self) -> _Position:
+        if not self._position.state.n_taken:
+            raise FeynkacError("No step has been taken yet. Call next(smc) or smc.run() first.")
+        return self._position
+
+    def _filtering(self, method: str) -> Filtering:
+        if not isinstance(self.feynman_kac, Filtering):
+            raise ModelError(f"{method} needs a state-space model, as in Bootstrap(model, data).")
+        return self.feynman_kac
+
+    def _require_data(self) -> None:
+        if isinstance(self.feynman_kac, Filtering):
+            self.feynman_kac._observations.require_some("A run")
+        elif not self.feynman_kac.n_steps:
+            raise ModelError("n_steps is 0, so there is nothing to run.")
+
+    def _previous(self) -> tuple[np.ndarray, Floats]:
+        """For collectors: the particles and weights of the step before the latest."""
+        state: Any = self._position.before
+        return clouds.read_particles(state.cloud, self._n, state.layout), clouds.read_weights(
+            state.cloud, self._n
+        )
+
+    def _predict(self) -> tuple[Floats, np.ndarray]:
+        """For collectors: weighted draws of the latest observation, given those before it."""
+        x, weights = self._previous() if self.t else (None, np.full(self._n, 1 / self._n))
+        rng = self._streams.generator("predictions", self.t)
+        return weights, self._filtering("Predictions")._simulate(self.t, 1, self._n, x, rng)[1][
+            :, 0
+        ]
+
+    def _use(self, streams: Streams) -> None:
+        self._streams, self._key = streams, streams.key("filter")
+
+    def _progress(self) -> tuple[float, float]:
+        return self._position.state.n_taken, self.feynman_kac.n_steps
+
+    def _result(self) -> Result:
+        self._require_data()
+        engine, history = self._filter.engine, None
+        if self._keep_history:
+            past = self._past.read(self.t + 1)
+            layout = self._position.state.layout
+            history = History(
+                self.feynman_kac, engine.requested, layout, past["trail"], past["lineage"]
+            )
+        observations = getattr(self.feynman_kac, "_observations", None)
+        return Result(self.log_z, engine.name, self.summaries, history, observations)
+
+    def _identity(self) -> dict[str, Any]:
+        selection = self._filter.selection
+        return {
+            "feynman_kac": self.feynman_kac,
+            "n_particles": self._n,
+            "resampling": selection.resampler or selection.policy.scheme,
+            "schedule": self._schedule,
+            "priority": selection.priority or selection.policy.priority_power,
+            "collectors": self._given_collectors,
+            "keep_history": self._keep_history,
+            "engine": "numpy"
+            if self._filter.engine.requested == "numpy"
+            else "compiled if possible",
+        }
+
+    def _snapshot(self) -> dict[str, Any]:
+        position, observations = self._position, getattr(self.feynman_kac, "_observations", None)
+        return {
+            "rng": self._streams.root,
+            "data": None if observations is None else observations.snapshot(),
+            "filter": position.state.snapshot(),
+            "memories": position.memories,
+            "has_warned": position.has_warned,
+            "summaries": self._summaries.snapshot(self.t + 1),
+            "history": self._past.snapshot(self.t + 1),
+        }
+
+    def _load(self, snapshot: dict[str, Any]) -> None:
+        streams, feynman_kac = adopt_streams(self._streams, snapshot["rng"]), self.feynman_kac
+        if isinstance(feynman_kac, Filtering):
+            feynman_kac = feynman_kac._with_data(
+                feynman_kac._observations.restored(snapshot["data"])
+            )
+        self._use(streams)
+        self._filter, self._watch = self._filter.for_model(feynman_kac), None
+        self._summaries = Summaries.from_snapshot(snapshot["summaries"])
+        self._past = Summaries.from_snapshot(snapshot["history"])
+        state = FilterState.from_snapshot(snapshot["filter"])
+        self._position = _Position(state, self._n, snapshot["memories"], snapshot["has_warned"])
