@@ -66,7 +66,11 @@ def _unpack(data: Any) -> Table:
     if isinstance(data, list | tuple):
         return Table(as_floats(data))
     if is_instance(data, "pandas", "Series"):
-        return Table(as_floats(_entries(data)), data.index.copy(deep=True))
+        _refuse_split_numbers([data.name], data.index)
+        values = as_floats(_entries(data))
+        if data.name is not None and values.ndim == 1:
+            _refuse_time_column(data.name, values, is_alone=True)
+        return Table(values, data.index.copy(deep=True))
     if is_instance(data, "pandas", "DataFrame"):
         return _from_pandas(data)
     if is_instance(data, "polars", "DataFrame"):
@@ -116,15 +120,15 @@ def _from_pandas(frame: Any) -> Table:
         raise DataError(f"The data's dates run along its columns. {_TRANSPOSE}")
     if frame.shape[1] == 0:
         return Table(np.empty(frame.shape))
+    _refuse_split_numbers(frame.columns, frame.index)
     table = _from_columns(list(frame.columns), [_entries(column) for _, column in frame.items()])
     return table._replace(labels=frame.index.copy(deep=True))
 
 
 def _from_columns(names: Sequence[Any], columns: Sequence[np.ndarray]) -> Table:
     converted = [_column(name, column) for name, column in zip(names, columns, strict=True)]
-    if len(converted) > 1:
-        for name, column in zip(names, converted, strict=True):
-            _refuse_time_column(name, column)
+    for name, column in zip(names, converted, strict=True):
+        _refuse_time_column(name, column, is_alone=len(names) == 1)
     values = np.ascontiguousarray(np.column_stack(converted)) if converted else np.empty(0)
     return Table(values, None, tuple(names) if values.shape[1:] == (len(names),) else None)
 
@@ -133,13 +137,15 @@ def _column(name: Any, entries: np.ndarray) -> Floats:
     return as_floats(entries, lambda row: f"{row_place(row)}, column {name!r},")
 
 
-def _refuse_time_column(name: Any, column: Floats) -> None:
+def _refuse_time_column(name: Any, column: Floats, *, is_alone: bool) -> None:
     """Numbers that say when a row was observed must not be taken for an observation."""
     word = ordering.plain_name(name)
     steps = np.diff(column[np.isfinite(column)])
     is_monotone = len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
     counts_years = len(steps) > 4 and (abs(steps) == 1).all() and ordering.could_be_years(column)
-    if word in _CALENDAR_COLUMNS or (is_monotone and (counts_years or word in _COUNTER_COLUMNS)):
+    # A rising column called "time" that is passed alone holds the times of events.
+    is_counter = is_monotone and not is_alone and (counts_years or word in _COUNTER_COLUMNS)
+    if word in _CALENDAR_COLUMNS or is_counter:
         raise DataError(
             f"Column {name!r} of the data holds dates or times, not observations. {DATE_ADVICE} "
             "If it is observed, pass a plain array (.to_numpy())."
@@ -149,6 +155,18 @@ def _refuse_time_column(name: Any, column: Floats) -> None:
             f"Column {name!r} of the data has no name and holds row numbers or nothing. Select "
             "the observed columns, or read the file with index_col=0 or usecols=."
         )
+
+
+def _refuse_split_numbers(names: Iterable[Any], index: Any) -> None:
+    """Split at commas, ``2007;1,327`` gives the label ``2007;1`` and the value 327."""
+    label = str(index[0]) if len(index) else ""
+    for name in names:
+        for separator in ";\t":
+            if separator in str(name) and separator in label:
+                raise DataError(
+                    f"Column {name!r} of the data, whose row 0 is labelled {label!r}, was split "
+                    f"at its decimal commas. Read the file with sep={separator!r}, decimal=','."
+                )
 
 
 def _from_xarray(data: Any) -> Table:
