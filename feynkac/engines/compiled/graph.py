@@ -78,7 +78,7 @@ class Tape:
     def constant(self, value: Any, kind: str, operation: str = "constant") -> int:
         """Record a number, or a table, in a new slot."""
         self.nodes.append((operation, kind, len(self.constants)))
-        self.constants.append(value)
+        self.constants.append(bool(value) if kind == "b" else value)  # np.bool_ cannot be packed
         return len(self.nodes) - 1
 
     def refuse(self, operation: str) -> NoReturn:
