@@ -14,7 +14,7 @@ from feynkac.errors import (
     SlowModelWarning,
 )
 from feynkac.exact import ExtendedKalman, ForwardBackward, Kalman, UnscentedKalman
-from feynkac.feynman_kac import Bootstrap, FeynmanKac
+from feynkac.feynman_kac import Auxiliary, Bootstrap, FeynmanKac, Guided, GuidedOptimal, Independent
 from feynkac.importance import importance_sample
 from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import Forecast

@@ -2,5 +2,7 @@
 
 from feynkac.feynman_kac.base import FeynmanKac
 from feynkac.feynman_kac.filtering import Bootstrap
+from feynkac.feynman_kac.guided import Guided, Independent
+from feynkac.feynman_kac.optimal import Auxiliary, GuidedOptimal
 
-__all__ = ["Bootstrap", "FeynmanKac"]
+__all__ = ["Auxiliary", "Bootstrap", "FeynmanKac", "Guided", "GuidedOptimal", "Independent"]

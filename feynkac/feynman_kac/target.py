@@ -1,0 +1,81 @@
+"""The law that an ideal proposal would draw from at one step."""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import numpy as np
+
+from feynkac.arrays import Array, is_traced, require, shape_of, tolerating_violations
+from feynkac.feynman_kac.filtering import Filtering
+from feynkac.models.laws import Law
+
+
+class Target:
+    """f(x | x_prev) g(y_t | x), as a function of x, for each of `n` particles.
+
+    At t = 0, `x_prev` is `None` and f is the initial law.
+    """
+
+    def __init__(self, filtering: Filtering, t: int, x_prev: Array, n: int) -> None:
+        self.filtering, self.t, self.x_prev, self.n = filtering, t, x_prev, n
+        self.prior = filtering._state_law(t, x_prev)
+
+    @property
+    def y(self) -> Array:
+        """A copy of the observation."""
+        return self.filtering.data[self.t].copy()
+
+    def observation(self, x: Array) -> Law:
+        """The law of the observation, given the states `x`."""
+        return self.filtering._observation_law(self.t, self.x_prev, x)
+
+    def log_likelihood(self, x: Array) -> Array:
+        """log g(y_t | x)."""
+        return self.filtering._log_likelihood(self.t, self.x_prev, x)
+
+    def trial_log_likelihood(self, x: Array) -> tuple[Array, Array]:
+        """`log_likelihood` without raising, and whether the observation's law is valid at `x`."""
+        with tolerating_violations() as conditions:
+            value = self.log_likelihood(x)
+        return value, all_of(_by_particle(condition, len(x)) for condition in conditions)
+
+    def log_joint(self, x: Array, log_prior: Array) -> Array:
+        """log f + log g, given log f. Where f is 0, the observation's law need not be defined."""
+        value, is_valid = self.trial_log_likelihood(x)
+        is_impossible = np.equal(log_prior, -np.inf)
+        is_fine = is_valid | is_impossible
+        if not is_traced(is_fine) and not is_traced(value) and not np.all(is_fine):
+            # Asked about the offending particles alone, the model says what is wrong.
+            faulty = np.broadcast_to(~is_fine, len(x))
+            x_prev = None if self.x_prev is None else self.x_prev[faulty]
+            self.filtering._log_likelihood(self.t, x_prev, x[faulty])
+        require(is_fine, "observation() must return a valid law for every state that can occur")
+        return np.where(is_impossible, -np.inf, log_prior + value)
+
+    def zeros(self, dtype: type = float) -> Array:
+        """A 0 for each particle. At t = 0, where all have the same target, there is only one."""
+        if self.x_prev is None:
+            return np.zeros((), dtype)[()]
+        return np.zeros_like(self.x_prev if self.x_prev.ndim == 1 else self.x_prev[:, 0], dtype)
+
+    def as_particles(self, components: list[Array], *, is_vector: bool) -> Array:
+        """Components shaped like `zeros`, as the array of states that a model takes."""
+        x = np.stack(components, axis=-1) if is_vector else components[0]
+        return x if shape_of(components[0]) else np.asarray(x)[None]
+
+    def like_zeros(self, value: Array) -> Array:
+        """A model's answer for `as_particles`, without the axis that was added at t = 0."""
+        return value[0] if self.x_prev is None and shape_of(value) else value
+
+
+def all_of(conditions: Iterable[Array]) -> Array:
+    """Where every one of the `conditions` holds."""
+    first, *others = [*conditions] or [np.True_]
+    return functools.reduce(operator.and_, others, first)
+
+
+def _by_particle(condition: Array, n: int) -> Array:
+    if condition.shape[0] != n:
+        return condition.all()
+    return condition.all(axis=tuple(range(1, condition.ndim))) if condition.ndim > 1 else condition
