@@ -22,17 +22,21 @@ from feynkac.arrays import Floats
 from feynkac.native import native
 
 OFFSET, WEIGHTS, FACTOR = 0, 1, 2
+_VALUE, _SIZE = 0, 1
 
 _LOG_2PI = math.log(2 * math.pi)
 # A sum this small beside its terms is rounding error, and is set to zero. This keeps a variance
 # that is zero in exact arithmetic at zero.
-_CANCELLED = 1e-11
+_CANCELLED = 1e-12
+# The same, for a row that a count of the noises shows to be zero.
+_EXHAUSTED = 1e-7
 # A variance that decays for ever is cut off before it loses digits as a subnormal number.
 _SMALLEST_VARIANCE = 1e-280
 # A share of a variance that is left this small by the other components is rounding error.
 _EXPLAINED = 1e-13
 # The relative gap allowed between an observation and a prediction that has no uncertainty.
 _AGREEMENT = 1e-9
+_LAST_BITS = 1e-15
 
 
 def _inlined(function: Callable[..., Any]) -> Any:
@@ -104,15 +108,26 @@ def scan(
     """
     d, p = beliefs.shape[1], sensors.shape[1]
     # Rows: the observation, the new state, the old noises. Columns: old, move and sensor noises.
-    n_rows = p + d + (d if len(links) else 0)
-    rows, weights = np.empty((n_rows, 2 * d + p)), np.empty(2 * d + p)
-    means, variances, gains = np.empty(n_rows), np.empty(n_rows), np.eye(n_rows)
+    n_rows, n_noises = p + d + (d if len(links) else 0), 2 * d + p
+    # Beside each coefficient is the size of the terms that it came from.
+    rows, weights = np.empty((2, n_rows, n_noises)), np.empty(n_noises)
+    means, variances, gains = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, n_rows))
+    log_variances, is_settled = np.empty(p), False
     for i in range(len(increments)):
         t = start + i
-        _write_state(beliefs, i, moves, min(t, len(moves) - 1), t > 0, p, rows, weights, means)
-        _write_observation(sensors, min(t, len(sensors) - 1), d, rows, weights, means)
-        _orthogonalise(rows, weights, data, t, variances, gains)
-        increments[i] = _condition(data, t, d, variances, gains, means)
+        move, sensor = min(t, len(moves) - 1), min(t, len(sensors) - 1)
+        # Variances and gains do not depend on the observed values. Once a step leaves them as
+        # they were, so will every further step with the same laws and gaps.
+        if not (is_settled and _has_same_gaps(data, t)):
+            _write_state(beliefs, i, moves, move, t > 0, p, rows, weights)
+            _write_observation(sensors, sensor, d, rows, weights)
+            _orthogonalise(rows, weights, data, t, variances, gains)
+            for j in range(p):
+                log_variances[j] = math.log(variances[j])
+            is_last_law = t > 0 and move == len(moves) - 1 and sensor == len(sensors) - 1
+            is_settled = is_last_law and _settle(beliefs, i, p, variances, gains)
+        _predict(beliefs, i, moves, move, t > 0, sensors, sensor, means)
+        increments[i] = _condition(data, t, d, variances, log_variances, gains, means)
         total = 0.0
         for j in range(d):
             beliefs[i + 1, j, OFFSET] = means[p + j]
@@ -134,9 +149,43 @@ def scan(
 
 
 @_inlined
+def _has_same_gaps(data: Floats, t: int) -> bool:
+    is_same = True
+    for j in range(data.shape[1]):
+        is_same &= math.isnan(data[t, j]) == math.isnan(data[t - 1, j])
+    return is_same
+
+
+@_inlined
+def _settle(beliefs: Floats, i: int, p: int, variances: Floats, gains: Floats) -> bool:
+    """Keep the old weights and factor if only their last bits would change, and say if so.
+
+    Rounding would otherwise often leave them alternating between two neighbouring values.
+    """
+    d, is_same = beliefs.shape[1], True
+    for j in range(d):
+        old = beliefs[i, j, WEIGHTS]
+        is_same &= abs(variances[p + j] - old) <= _LAST_BITS * old
+        for k in range(d):
+            old = beliefs[i, j, FACTOR + k]
+            is_same &= abs(gains[p + j, p + k] - old) <= _LAST_BITS * abs(old)
+    for j in range(d if is_same else 0):
+        variances[p + j] = beliefs[i, j, WEIGHTS]
+        for k in range(d):
+            gains[p + j, p + k] = beliefs[i, j, FACTOR + k]
+    return is_same
+
+
+@_inlined
 def _cleaned(total: float, size: float) -> float:
-    """A sum whose terms have absolute values adding up to `size`, less pure rounding error."""
+    """A sum of terms of about this `size`, or zero if nothing but rounding error is left."""
     return 0.0 if abs(total) < _CANCELLED * size else total
+
+
+@_inlined
+def _put(rows: Floats, i: int, k: int, total: float, size: float) -> None:
+    """Set row i's coefficient on noise k."""
+    rows[_VALUE, i, k], rows[_SIZE, i, k] = _cleaned(total, size), size
 
 
 @_inlined
@@ -149,51 +198,41 @@ def _write_state(
     p: int,
     rows: Floats,
     weights: Floats,
-    means: Floats,
 ) -> None:
     """Write the rows of the new state, and those of the old noises if there is room for them."""
     d = beliefs.shape[1]
     for j in range(d):
         weights[j] = beliefs[i, j, WEIGHTS]
         weights[d + j] = moves[t, j, WEIGHTS] if is_moving else 0.0
-        mean = moves[t, j, OFFSET]
         for k in range(d):
-            mean += moves[t, j, FACTOR + d + k] * beliefs[i, k, OFFSET]
             total = size = 0.0
             for m in range(d):
-                term = moves[t, j, FACTOR + d + m] * beliefs[i, m, FACTOR + k]
+                entry = moves[t, j, FACTOR + d + m] if is_moving else 1.0 * (j == m)
+                term = entry * beliefs[i, m, FACTOR + k]
                 total, size = total + term, size + abs(term)
-            rows[p + j, k] = _cleaned(total, size) if is_moving else beliefs[i, j, FACTOR + k]
-            rows[p + j, d + k] = moves[t, j, FACTOR + k]
-        means[p + j] = mean if is_moving else beliefs[i, j, OFFSET]
+            _put(rows, p + j, k, total, size)
+            _put(rows, p + j, d + k, moves[t, j, FACTOR + k], abs(moves[t, j, FACTOR + k]))
         for k in range(p):
-            rows[p + j, 2 * d + k] = 0.0
-    for j in range(p + d, len(rows)):
-        means[j] = 0.0
+            _put(rows, p + j, 2 * d + k, 0.0, 0.0)
+    for j in range(p + d, rows.shape[1]):
         for k in range(2 * d + p):
-            rows[j, k] = 1.0 if k == j - p - d else 0.0
+            _put(rows, j, k, 1.0 * (k == j - p - d), 1.0 * (k == j - p - d))
 
 
 @_inlined
-def _write_observation(
-    sensors: Floats, t: int, d: int, rows: Floats, weights: Floats, means: Floats
-) -> None:
+def _write_observation(sensors: Floats, t: int, d: int, rows: Floats, weights: Floats) -> None:
     """Write the rows of the observation from those of the new state."""
     p = sensors.shape[1]
     for j in range(p):
         weights[2 * d + j] = sensors[t, j, WEIGHTS]
-        mean = sensors[t, j, OFFSET]
-        for m in range(d):
-            mean += sensors[t, j, FACTOR + p + m] * means[p + m]
-        means[j] = mean
         for k in range(2 * d):
             total = size = 0.0
             for m in range(d):
-                term = sensors[t, j, FACTOR + p + m] * rows[p + m, k]
-                total, size = total + term, size + abs(term)
-            rows[j, k] = _cleaned(total, size)
+                total += sensors[t, j, FACTOR + p + m] * rows[_VALUE, p + m, k]
+                size += abs(sensors[t, j, FACTOR + p + m]) * rows[_SIZE, p + m, k]
+            _put(rows, j, k, total, size)
         for k in range(p):
-            rows[j, 2 * d + k] = sensors[t, j, FACTOR + k]
+            _put(rows, j, 2 * d + k, sensors[t, j, FACTOR + k], abs(sensors[t, j, FACTOR + k]))
 
 
 @_inlined
@@ -205,31 +244,72 @@ def _orthogonalise(
     ``gains[i, j]`` becomes row i's coefficient on the residual of row j, and ``variances[j]`` the
     variance of that residual.
     """
-    n_rows, n_noises = rows.shape
+    _, n_rows, n_noises = rows.shape
+    # Each residual uses up one noise. When none is left, a small residual is rounding error.
+    n_left = 0
+    for k in range(n_noises):
+        n_left += weights[k] > 0
     for j in range(n_rows):
-        if j < data.shape[1] and math.isnan(data[t, j]):
-            continue
-        variance = 0.0
-        for k in range(n_noises):
-            variance += weights[k] * rows[j, k] * rows[j, k]
-        variances[j] = 0.0 if variance < _SMALLEST_VARIANCE else variance
-        for i in range(j + 1, n_rows):
+        variance, is_rounding = 0.0, n_left <= 0
+        if j >= data.shape[1] or not math.isnan(data[t, j]):
+            for k in range(n_noises):
+                value = rows[_VALUE, j, k]
+                variance += weights[k] * value * value
+                is_rounding &= weights[k] == 0 or abs(value) <= _EXHAUSTED * rows[_SIZE, j, k]
+        variances[j] = 0.0 if is_rounding or variance < _SMALLEST_VARIANCE else variance
+        n_left -= variances[j] > 0
+        for i in range(n_rows):
+            gains[i, j] = 1.0 * (i == j)
+            if i <= j or variances[j] == 0:
+                continue
             total = size = 0.0
             for k in range(n_noises):
-                term = weights[k] * rows[j, k] * rows[i, k]
+                term = weights[k] * rows[_VALUE, j, k] * rows[_VALUE, i, k]
                 total, size = total + term, size + abs(term)
-            if variance < _SMALLEST_VARIANCE or _cleaned(total, size) == 0:
-                gains[i, j] = 0.0
+            if _cleaned(total, size) == 0:
                 continue
             gain = gains[i, j] = total / variance
             for k in range(n_noises):
-                term = gain * rows[j, k]
-                rows[i, k] = _cleaned(rows[i, k] - term, abs(term))
+                term = gain * rows[_VALUE, j, k]
+                _put(rows, i, k, rows[_VALUE, i, k] - term, max(rows[_SIZE, i, k], abs(term)))
+
+
+@_inlined
+def _predict(
+    beliefs: Floats,
+    i: int,
+    moves: Floats,
+    move: int,
+    is_moving: bool,
+    sensors: Floats,
+    sensor: int,
+    means: Floats,
+) -> None:
+    """Write the mean of each row before anything is observed."""
+    d, p = beliefs.shape[1], sensors.shape[1]
+    for j in range(d):
+        mean = moves[move, j, OFFSET]
+        for k in range(d):
+            mean += moves[move, j, FACTOR + d + k] * beliefs[i, k, OFFSET]
+        means[p + j] = mean if is_moving else beliefs[i, j, OFFSET]
+    for j in range(p):
+        mean = sensors[sensor, j, OFFSET]
+        for k in range(d):
+            mean += sensors[sensor, j, FACTOR + p + k] * means[p + k]
+        means[j] = mean
+    for j in range(p + d, len(means)):
+        means[j] = 0.0
 
 
 @_inlined
 def _condition(
-    data: Floats, t: int, d: int, variances: Floats, gains: Floats, means: Floats
+    data: Floats,
+    t: int,
+    d: int,
+    variances: Floats,
+    log_variances: Floats,
+    gains: Floats,
+    means: Floats,
 ) -> float:
     """Shift the means by each observed component in turn, and return the log-density.
 
@@ -244,7 +324,7 @@ def _condition(
             if not abs(innovation) <= _AGREEMENT * _recent_size(data, t, j, d, gains):
                 return -math.inf
             continue
-        log_density -= 0.5 * (_LOG_2PI + math.log(variances[j]) + innovation**2 / variances[j])
+        log_density -= 0.5 * (_LOG_2PI + log_variances[j] + innovation**2 / variances[j])
         for i in range(j + 1, len(means)):
             means[i] += gains[i, j] * innovation
     return log_density

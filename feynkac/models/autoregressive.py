@@ -66,6 +66,10 @@ class NoisyAR(NamedLinearGaussian):
         return LinearSystem.of(*arguments)
 
 
+def _order(differences: int) -> int:
+    return whole_number("differences", differences, minimum=0)
+
+
 @attrs.frozen(kw_only=True)
 class ARIMA(NamedLinearGaussian):
     r"""An ARIMA(p, d, q) process, observed exactly or through noise.
@@ -107,9 +111,7 @@ class ARIMA(NamedLinearGaussian):
     """
 
     ar: Any = attrs.field(default=(), converter=plain, validator=are_numbers)
-    differences: int = attrs.field(
-        default=0, converter=lambda value: whole_number("differences", value, minimum=0)
-    )
+    differences: int = attrs.field(default=0, converter=_order)
     ma: Any = attrs.field(default=(), converter=plain, validator=are_numbers)
     innovation_sd: float = attrs.field(converter=plain, validator=is_sd)
     mean: float = attrs.field(default=0.0, converter=plain, validator=is_number)

@@ -6,33 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import Array, Floats
+from feynkac.arrays import Array
 from feynkac.distributions import Distribution
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.linear_system import LinearSystem, Noiseless
 
-_ARRAYS = (
-    *(
-        f"{law}_{part}"
-        for law in ("transition", "observation")
-        for part in ("matrix", "cov", "offset")
-    ),
-    "initial_mean",
-    "initial_cov",
-)
 
+class _Array:
+    """An attribute that shows one of the system's arrays, shaped as the user gave it."""
 
-def _array(law: str, part: str) -> Any:
-    """A read-only attribute for one of the system's arrays."""
+    def __init__(self, law: str, part: str) -> None:
+        self._law, self._part = law, part
 
-    def read(model: "LinearGaussian") -> Floats:
-        affine = getattr(model._system, law)
-        stack = getattr(affine, part)
+    def __get__(self, model: "LinearGaussian | None", owner: type) -> Any:
+        if model is None:
+            return self
+        affine = getattr(model._system, self._law)
+        stack = getattr(affine, self._part)
         if model._system.initial.is_scalar:
             stack = stack.reshape(-1)
-        return stack if part in affine.varying else stack[0]
-
-    return property(read)
+        return stack if self._part in affine.varying else stack[0]
 
 
 class LinearGaussian(StateSpaceModel):
@@ -78,14 +71,14 @@ class LinearGaussian(StateSpaceModel):
     ((50, 2), (50,))
     """
 
-    transition_matrix = _array("transition", "matrix")
-    transition_cov = _array("transition", "cov")
-    transition_offset = _array("transition", "offset")
-    observation_matrix = _array("observation", "matrix")
-    observation_cov = _array("observation", "cov")
-    observation_offset = _array("observation", "offset")
-    initial_mean = _array("initial", "offset")
-    initial_cov = _array("initial", "cov")
+    transition_matrix = _Array("transition", "matrix")
+    transition_cov = _Array("transition", "cov")
+    transition_offset = _Array("transition", "offset")
+    observation_matrix = _Array("observation", "matrix")
+    observation_cov = _Array("observation", "cov")
+    observation_offset = _Array("observation", "offset")
+    initial_mean = _Array("initial", "offset")
+    initial_cov = _Array("initial", "cov")
 
     def __init__(
         self,
@@ -110,7 +103,14 @@ class LinearGaussian(StateSpaceModel):
             observation_offset,
         )
         # Checkpoints tell models apart by the public attributes that they store.
-        vars(self).update((name, getattr(self, name)) for name in _ARRAYS)
+        vars(self).update(
+            {name: array.__get__(self, type(self)) for name, array in _ARRAYS.items()}
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _ARRAYS and "_system" in vars(self):
+            raise AttributeError(f"{name} cannot be changed. Build a new model instead.")
+        super().__setattr__(name, value)
 
     def initial(self) -> Distribution:
         """The law of the first state."""
@@ -129,6 +129,9 @@ class LinearGaussian(StateSpaceModel):
     def __repr__(self) -> str:
         _, p, d = self._system.observation.matrix.shape
         return f"<{type(self).__name__}: {d} state and {p} observed component(s)>"
+
+
+_ARRAYS = {name: item for name, item in vars(LinearGaussian).items() if isinstance(item, _Array)}
 
 
 class NamedLinearGaussian(LinearGaussian):

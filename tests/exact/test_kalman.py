@@ -58,6 +58,41 @@ def test_random_systems_match_one_dense_gaussian(seed, d, p, n_steps, ranks, mis
     compare_with_dense(seed, d, p, n_steps, ranks, missing)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        # Rounding error must not be taken for a variance,
+        (616, 3, 3, 2, (0, 0, 2), 0),
+        (6347, 2, 3, 4, (None, 0, 2), 0),
+        (7248, 2, 3, 8, (0, 2, 2), 0),
+        (6778, 1, 2, 7, (0, 1, None), 0.3),
+        # nor a variance for rounding error, where they span thirty orders of magnitude.
+        (2, 30, 1, 20, (1, 0, None), 0),
+        (7563, 5, 3, 4, (None, 0, 1), 0),
+        (1, 3, 60, 4, (None, None, None), 0.3),
+    ],
+)
+def test_systems_that_are_hard_on_rounding(case):
+    compare_with_dense(*case)
+
+
+def test_a_filter_that_has_settled_gives_the_bits_of_one_that_recomputes():
+    model = ARIMA(ar=[0.5, 0.2], ma=0.3, innovation_sd=1, observation_sd=2)
+    y = model.simulate(600, rng=1)[1]
+    y[200:450] = y[590] = np.nan
+    stepped = fk.Kalman(model, y)
+    log_zs = [step.log_z for step in stepped]
+    whole = fk.Kalman(model, y).run().summaries
+    assert whole["log_z"].tolist() == log_zs
+    np.testing.assert_array_equal(whole["covariance"], stepped.run().summaries["covariance"])
+
+
+def test_a_law_that_changes_after_the_filter_has_settled():
+    noise = np.append(np.ones(200), 1e12)
+    variances = fk.Kalman(LinearGaussian(1, 1, 1, noise, 0, 1), noise).run().summaries["variance"]
+    np.testing.assert_allclose(variances[-2:], (np.sqrt(5) + np.array([-1, 1])) / 2)
+
+
 @pytest.mark.parametrize("state_rank", [None, 1])
 def test_paths_have_the_joint_smoothing_law(state_rank):
     rng = np.random.default_rng(1)
@@ -123,6 +158,34 @@ def test_a_nearly_diffuse_start_gives_least_squares(initial_sd):
     smoothed = fk.Kalman(DynamicRegression(regressors, 0, 1, 0, initial_sd), y).smooth()
     assert_close(smoothed.mean, np.tile(np.linalg.lstsq(regressors, y)[0], (30, 1)))
     assert_close(smoothed.covariance[0], np.linalg.inv(regressors.T @ regressors))
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    orders=st.tuples(st.integers(0, 4), st.integers(1, 3), st.integers(0, 4)),
+    initial_sd=st.sampled_from([1e7, 1e10, 1e20]),
+)
+def test_a_nearly_diffuse_arima_has_the_likelihood_of_its_differences(seed, orders, initial_sd):
+    rng, (p, d, q) = np.random.default_rng(seed), orders
+    arma = ARIMA(ar=rng.uniform(-1, 1, p) / (p + 0.1), ma=rng.normal(size=q), innovation_sd=1)
+    y = rng.normal(size=100)
+    model = attrs.evolve(arma, differences=d, initial_sd=initial_sd)
+    log_z = fk.Kalman(model, y).run().summaries["log_z"]
+    expected = fk.Kalman(arma, np.diff(y, d)).run().log_z
+    assert log_z[-1] - log_z[d - 1] == pytest.approx(expected, rel=1e-8)
+
+
+@given(seed=st.integers(0, 10**6), d=st.integers(1, 3), initial_sd=st.sampled_from([1e7, 1e20]))
+def test_smoothing_an_arima_with_gaps_has_a_diffuse_limit(seed, d, initial_sd):
+    rng = np.random.default_rng(seed)
+    options = {"ar": rng.uniform(-0.4, 0.4, 2), "ma": rng.normal(size=2), "innovation_sd": 1}
+    y = np.where(rng.random(30) < 0.2, np.nan, rng.normal(size=30))
+    vague, diffuse = (
+        fk.Kalman(ARIMA(differences=d, initial_sd=sd, **options), y).smooth()
+        for sd in (1e5, initial_sd)
+    )
+    assert_close(diffuse.mean, vague.mean, 1e-6)
+    assert_close(diffuse.covariance, vague.covariance, 1e-6)
 
 
 def test_smoothing_a_long_moving_average_is_stable():
