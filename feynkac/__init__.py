@@ -1,6 +1,6 @@
 """An object-oriented Feynman–Kac framework for sequential Monte Carlo."""
 
-from feynkac import collectors, datasets, distributions, models, resampling
+from feynkac import collectors, datasets, distributions, models, resampling, smoothing
 from feynkac.engines.history import History
 from feynkac.errors import (
     CannotCompileError,
@@ -16,6 +16,16 @@ from feynkac.errors import (
 from feynkac.exact import ExtendedKalman, ForwardBackward, Kalman, UnscentedKalman
 from feynkac.feynman_kac import Auxiliary, Bootstrap, FeynmanKac, Guided, GuidedOptimal, Independent
 from feynkac.importance import importance_sample
+from feynkac.inference import (
+    PMMH,
+    SMC2,
+    Estimate,
+    Fit,
+    ParticleGibbs,
+    Posterior,
+    TemperedSMC,
+    maximize_likelihood,
+)
 from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import Forecast
 from feynkac.running.steps import Result, Step

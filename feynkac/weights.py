@@ -49,6 +49,12 @@ def effective_size(weights: ArrayLike) -> float:
     return min(float(scaled.sum() ** 2 / np.square(scaled).sum()), float(len(scaled)))
 
 
+def effective_distinct(values: Floats, weights: Floats) -> float:
+    """The effective sample size when copies of one row count as one, with their joint weight."""
+    copies = np.unique(values, axis=0, return_inverse=True)[1].reshape(-1)
+    return effective_size(np.bincount(copies, weights))
+
+
 def weighted_moments(weights: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats]:
     r"""The mean :math:`m = \sum_i w_i x_i` and variance :math:`\sum_i w_i (x_i - m)^2` on axis 0.
 
@@ -83,7 +89,7 @@ def weighted_quantiles(weights: ArrayLike, values: ArrayLike, levels: ArrayLike)
     columns = x.reshape(len(x), -1).T
     quantiles = np.full((len(q), len(columns)), np.nan)
     for j, column in enumerate(columns):
-        order = np.argsort(column, kind="stable")
+        order = np.argsort(column)
         if not np.isnan(column[order[-1]]):
             cumulative = np.cumsum(w[order])
             # Rounding in the running sum must not step past a level that is met exactly.

@@ -27,6 +27,15 @@ class Engine:
         """``"compiled"``, unless some part of the run needs NumPy."""
         return "numpy" if self.requested == "numpy" or self.refusal else "compiled"
 
+    @property
+    def identity(self) -> str:
+        """What a checkpoint must share: the two engines draw different random numbers."""
+        return "numpy" if self.requested == "numpy" else "compiled if possible"
+
+    def resize(self, n: int) -> None:
+        """Serve filters of `n` particles from now on."""
+        self.n = self._compiler.n = n
+
     def compile(
         self, subject: Any, task: Task, start: int, stop: int, layout: Layout | None
     ) -> Program | None:

@@ -25,7 +25,7 @@ NO_LINEAGE = np.empty((0, 0), np.int64)
 NO_TRAIL = np.empty((0, 0, 0))
 NO_CHANCES = np.empty(0)
 NO_REFERENCE = np.empty((0, 0))
-_WORK_PER_CALL = 100_000_000  # particles × steps × nodes
+WORK_PER_CALL = 100_000_000  # particles × steps × nodes
 _THREADED_WORK = 200_000  # particles × steps in one call, below which starting a thread is a loss
 
 
@@ -88,7 +88,7 @@ class ParticleFilter:
         """How many steps take a small fraction of a second, so that Ctrl-C is soon heard."""
         if self.programs is None:
             return 1
-        return max(1, _WORK_PER_CALL // (max(self.selection.policy.n, 64) * self.programs[0].size))
+        return max(1, WORK_PER_CALL // (max(self.selection.policy.n, 64) * self.programs[0].size))
 
     def advance(
         self,

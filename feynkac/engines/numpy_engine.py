@@ -18,12 +18,26 @@ _LARGEST_EXACT_INTEGER = 2**53
 _this_thread = threading.local()
 
 
+class _StepSeed(np.random.bit_generator.ISpawnableSeedSequence):
+    """Lets ``rng.spawn`` give children that belong to the generator's current filter and step."""
+
+    digest = bytes(32)
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return np.random.SeedSequence(int.from_bytes(self.digest)).generate_state(n_words, dtype)
+
+    def spawn(self, n_children: int) -> Any:
+        self.digest = hashlib.sha256(self.digest).digest()
+        return np.random.SeedSequence(int.from_bytes(self.digest)).spawn(n_children)
+
+
 def generator_for(key: int, t: int, purpose: bytes = b"") -> np.random.Generator:
     """The generator of one filter at one step."""
     # Seeding a new generator would cost more than a step of a small filter.
     idle = _this_thread.__dict__.setdefault("idle", [])
-    rng = idle.pop() if idle else np.random.Generator(np.random.PCG64DXSM(0))
+    rng = idle.pop() if idle else np.random.Generator(np.random.PCG64DXSM(_StepSeed()))  # type: ignore[arg-type]
     digest = hashlib.blake2b(struct.pack("<qq", key, t), digest_size=32, person=purpose).digest()
+    rng.bit_generator.seed_seq.digest = digest  # type: ignore[attr-defined]
     state = {"state": int.from_bytes(digest[:16]), "inc": int.from_bytes(digest[16:]) | 1}
     rng.bit_generator.state = {
         "bit_generator": "PCG64DXSM",

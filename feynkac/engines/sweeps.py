@@ -6,8 +6,8 @@ claims them too, so it never waits for a helper that has not started.
 """
 
 import ctypes
+import functools
 import math
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,16 +29,33 @@ NO_KERNEL, ALL_DEAD = 3, 4
 # The fields of a job. One claim flag for each block follows them.
 WEIGH, MOMENTS, UNIFORMS = library.WEIGH, library.MOMENTS, library.UNIFORMS
 _ENTRY, _T, _KEY, _SOURCE, _TARGET, _STRIDE, _SHIFT, _WEIGHTS, _SUMS = range(3, 12)
-_IS_SHARED, _YIELD, _N_DONE, _CLAIMS = range(12, 16)
+_IS_SHARED, YIELD, _N_DONE, _CLAIMS = range(12, 16)
 # The columns of a block's sums.
 _TOP, _TOTAL, _SQUARES, _STATUS = range(4)
 
 
 def new_job(stride: int) -> Indices:
     """The array through which one filter's sweeps are described."""
-    job = np.zeros(_CLAIMS + -(-stride // BLOCK), np.int64)
-    job[: UNIFORMS + 1] = library.addresses()
-    return job
+    job = np.zeros(_CLAIMS, np.int64)
+    job[: UNIFORMS + 1], job[YIELD] = library.addresses(), _yield_address()
+    return new_job_like(job, stride)
+
+
+@native
+def new_job_like(job: Indices, stride: int) -> Indices:
+    """A job for clouds of another size."""
+    other = np.zeros(_CLAIMS + (stride + BLOCK - 1) // BLOCK, np.int64)
+    for field in (WEIGH, MOMENTS, UNIFORMS, YIELD):
+        other[field] = job[field]
+    return other
+
+
+@functools.cache
+def _yield_address() -> int:
+    """The C function by which a waiting thread gives way to others."""
+    windows = getattr(ctypes, "windll", None)
+    give_way = windows.kernel32.SwitchToThread if windows else ctypes.CDLL(None).sched_yield
+    return ctypes.cast(give_way, ctypes.c_void_p).value or 0
 
 
 @native
@@ -98,7 +115,7 @@ def _sweep(
             exchange(shared, _CLAIMS + block, 1)
         _claim_blocks(shared, n_blocks, 0)
         while read(shared, _N_DONE) < n_blocks:
-            call(job[_YIELD], (0,))
+            call(job[YIELD], (0,))
     else:
         for block in range(n_blocks):
             _run_block(shared, block)
@@ -140,7 +157,7 @@ def _help(job: Indices, first: int) -> None:
     shared = np.int64(job.ctypes.data)
     while read(shared, _IS_SHARED):
         _claim_blocks(shared, len(job) - _CLAIMS, first)
-        call(job[_YIELD], (0,))
+        call(job[YIELD], (0,))
 
 
 @contextmanager
@@ -148,10 +165,6 @@ def shared_among(job: Indices, n_threads: int) -> Iterator[Indices]:
     """A copy of `job` that up to `n_threads` − 1 helper threads work on meanwhile."""
     job, n_blocks = job.copy(), len(job) - _CLAIMS
     n_threads = min(n_threads, n_blocks)
-    give_way: Any = (
-        ctypes.windll.kernel32.SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield
-    )  # type: ignore[attr-defined]
-    job[_YIELD] = ctypes.cast(give_way, ctypes.c_void_p).value
     _help(job, 0)  # returns at once; compiles here, where Ctrl-C can reach
     try:
         job[_IS_SHARED] = 1

@@ -17,7 +17,8 @@ class FeynmanKac(ABC):
     .. math:: Q_t(dx_{0:t}) = \frac{1}{Z_t} M_0(dx_0) G_0(x_0)
               \prod_{s=1}^t M_s(x_{s-1}, dx_s) G_s(x_{s-1}, x_s).
 
-    A subclass defines the three abstract methods and the attribute ``n_steps``.
+    A subclass defines the three abstract methods and the attribute ``n_steps``. Backward
+    sampling also needs ``log_transition(t, x_prev, x)``, the log-density of :math:`M_t`.
 
     Examples
     --------
@@ -73,6 +74,16 @@ class FeynmanKac(ABC):
             method, x = "sample_transition", as_array(self.sample_transition(t, x_prev.copy(), rng))
         check_draws(method, x, n, x_prev)
         return x, self.log_potential(t, private_copy(x_prev), x.copy())
+
+    def _log_link(self, t: int, x_prev: Array, x: Array) -> Array:
+        """The log of the factor by which `x` reweights each possible parent `x_prev`."""
+        log_transition = getattr(self, "log_transition", None)
+        if log_transition is None:
+            raise ModelError(
+                f"{type(self).__name__} has no log_transition(t, x_prev, x), the density of "
+                "sample_transition. Without one, use smoothing.genealogy_sample or FixedLag."
+            )
+        return log_transition(t, x_prev.copy(), x.copy()) + self.log_potential(t, x_prev, x)
 
     @property
     def _looks_ahead(self) -> bool:

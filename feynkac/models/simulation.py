@@ -9,7 +9,6 @@ from feynkac.errors import DataError, ModelError
 from feynkac.models.laws import Laws, at_step
 from feynkac.observations import Observations
 
-
 if TYPE_CHECKING:
     import pandas as pd
 

@@ -13,16 +13,18 @@ from feynkac.collectors.summaries import STATE_MOMENTS
 from feynkac.engines import clouds
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
+from feynkac.engines.densities import Density
 from feynkac.engines.filters import Keep, ParticleFilter, Stretch
 from feynkac.engines.history import History, read_only
 from feynkac.engines.selection import Selection
+from feynkac.engines.tasks import LINK
 from feynkac.engines.watching import FieldWatch
 from feynkac.errors import DegeneracyWarning, FeynkacError, ModelError, warn, whole_number
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.feynman_kac.filtering import Filtering
 from feynkac.models.simulation import Forecast
 from feynkac.randomness import Seed, Streams, as_generator
-from feynkac.resampling import multinomial
+from feynkac.resampling import SCHEMES, multinomial
 from feynkac.running.checkpoints import adopt_streams
 from feynkac.running.limits import default_threads, require_memory
 from feynkac.running.run import Run
@@ -100,6 +102,7 @@ class SMC(Run[Step, Result]):
     """
 
     _memories: tuple[Any, list[Any]] | None = None
+    _known_link: tuple[ParticleFilter, Density] | None = None
 
     def __init__(
         self,
@@ -341,6 +344,17 @@ class SMC(Run[Step, Result]):
             :, 0
         ]
 
+    def _link(self) -> Density:
+        """For collectors: the backward weights of the steps from the latest on."""
+        known = self._known_link
+        if known is None or known[0] is not self._filter:
+            engine, layout = self._filter.engine, self._position.state.layout
+            link = Density(
+                self.feynman_kac, LINK, engine, layout, self._n, self.t, self.feynman_kac.n_steps
+            )
+            known = self._known_link = self._filter, link
+        return known[1]
+
     def _use(self, streams: Streams) -> None:
         self._streams, self._key = streams, streams.key("filter")
 
@@ -364,14 +378,12 @@ class SMC(Run[Step, Result]):
         return {
             "feynman_kac": self.feynman_kac,
             "n_particles": self._n,
-            "resampling": selection.resampler or selection.policy.scheme,
+            "resampling": selection.resampler or SCHEMES[selection.policy.scheme],
             "schedule": self._schedule,
             "priority": selection.priority or selection.policy.priority_power,
             "collectors": self._given_collectors,
             "keep_history": self._keep_history,
-            "engine": "numpy"
-            if self._filter.engine.requested == "numpy"
-            else "compiled if possible",
+            "engine": self._filter.engine.identity,
         }
 
     def _snapshot(self) -> dict[str, Any]:

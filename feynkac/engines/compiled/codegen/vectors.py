@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-LANES = 16
-"""Particles in one vector. Random numbers are keyed by it, so it is the same on every CPU."""
+LANES = 32
+"""Particles in one vector: several registers, whose long chains of operations then overlap.
+Random numbers are keyed by it, so it is the same on every CPU."""
 _TYPES = {"f": "double", "i": "i64", "b": "i1", "p": "ptr"}
 _SUFFIXES = {"f": "f64", "i": "i64", "b": "i1"}
 _MAX_INLINED_CALLS = 60

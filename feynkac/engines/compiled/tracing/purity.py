@@ -23,6 +23,7 @@ _ENTRY_POINTS = frozenset(
     {"initial", "transition", "observation", "initial_proposal", "proposal", "log_look_ahead"}
     | {"independent_proposal", "sample_initial", "sample_transition", "log_potential", "model"}
     | {"sample", "logpdf", "observed_logpdf", "draw", "laws", "components", "__call__"}
+    | {"log_transition", "check_observation", "gaussian_moments"}
 )
 _TRUSTED = frozenset({"feynkac", "numpy", "scipy", "attr", "attrs", "pandas", "numba"})
 _TRUSTED |= sys.stdlib_module_names

@@ -1,0 +1,145 @@
+"""Many compiled filters taken forward in native code, on several threads.
+
+Python traces one filter after another while the other threads run those that are ready. Threads
+claim whole filters, and a filter's result depends on its own key alone.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import Floats, Indices
+from feynkac.engines import sweeps
+from feynkac.engines.filters import WORK_PER_CALL
+from feynkac.engines.loop import Policy, run_steps
+from feynkac.native import native
+from feynkac.native.pointers import call, exchange, increase, read
+
+_NEXT, _N_READY, _N_DONE, _IS_CANCELLED = range(4)
+_THREADED_WORK = 2_000_000  # particles × steps × nodes, below which starting a thread is a loss
+
+
+def run_filters(
+    owners: Any,
+    prepare: Callable[[int], None] | None,
+    programs: np.ndarray,
+    keys: Indices,
+    policy: Policy,
+    start: int,
+    stop: int,
+    clouds: np.ndarray,
+    records: Floats,
+    out: np.ndarray,
+    out_records: Floats,
+    size: int,
+    n_threads: int,
+) -> np.ndarray:
+    """Take each filter from `start` to `stop`, and return which of them got there.
+
+    Row f of `programs` has the addresses of filter f's programs to move and to look ahead, or
+    zeros to skip it; ``prepare(f)`` fills it in, and `owners` keeps those programs alive.
+    `clouds` is read at ``f % len(clouds)``, so one
+    blank cloud can start them all. `size` is the programs' number of nodes.
+    """
+    count, work = len(programs), size * out.shape[2] * (stop - start)
+    queue, is_through = np.zeros(4, np.int64), np.zeros(count, bool)
+    given = (
+        queue,
+        programs,
+        keys,
+        policy,
+        start,
+        stop,
+        clouds,
+        records,
+        out,
+        out_records,
+        is_through,
+    )
+    job = sweeps.new_job(out.shape[2])
+    _serve(0, job, *given)  # compiles here, where Ctrl-C can reach
+    try:
+        for _ in range(min(n_threads, count) - 1 if work * count >= _THREADED_WORK else 0):
+            helper = threading.Thread(
+                target=_help, args=(owners, count, job.copy(), *given), daemon=True
+            )
+            helper.start()
+        for f in range(count if prepare else 0):
+            prepare(f)  # type: ignore[misc]
+            _publish(queue, f + 1)
+        _publish(queue, count)
+        while not _serve(max(1, WORK_PER_CALL // work), job, *given):
+            pass
+    finally:
+        queue[_IS_CANCELLED] = 1
+    return is_through
+
+
+def _help(owners: Any, *given: Any) -> None:
+    """Serve from another thread, holding `owners` even if the caller has been interrupted."""
+    _serve(*given)
+
+
+@native
+def _publish(queue: Indices, n_ready: int) -> None:
+    exchange(np.int64(queue.ctypes.data), _N_READY, n_ready)
+
+
+@native
+def _serve(
+    limit: int,
+    job: Indices,
+    queue: Indices,
+    programs: np.ndarray,
+    keys: Indices,
+    policy: Any,
+    start: int,
+    stop: int,
+    clouds: np.ndarray,
+    records: Floats,
+    out: np.ndarray,
+    out_records: Floats,
+    is_through: np.ndarray,
+) -> bool:
+    """Run up to `limit` filters. If none is left to claim, wait for the rest and return true."""
+    shared, count = np.int64(queue.ctypes.data), len(programs)
+    lineage, trail, chances, reference = (
+        np.empty((0, 0), np.int64),
+        np.empty((0, 0, 0)),
+        np.empty(0),
+        np.empty((0, 0)),
+    )
+    for _ in range(limit):
+        f = increase(shared, _NEXT, 1)
+        while read(shared, _N_READY) <= f if f < count else read(shared, _N_DONE) < count:
+            if read(shared, _IS_CANCELLED):
+                return True
+            call(job[sweeps.YIELD], (0,))
+        if f >= count or read(shared, _IS_CANCELLED):
+            return True
+        if programs[f, 0]:
+            reached, _ = run_steps(
+                programs[f, 0],
+                programs[f, 1],
+                np.int64(0),
+                None,
+                None,
+                policy,
+                job,
+                keys[f],
+                start,
+                stop,
+                clouds[f % len(clouds)],
+                records[f],
+                out[f],
+                out_records[f : f + 1],
+                lineage,
+                trail,
+                chances,
+                reference,
+            )
+            is_through[f] = reached == stop
+        increase(shared, _N_DONE, 1)
+    return False

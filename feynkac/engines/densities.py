@@ -1,0 +1,46 @@
+"""A task that scores given particles, ready to be swept over clouds on either engine."""
+
+from typing import Any
+
+from feynkac.engines import sweeps
+from feynkac.engines.choice import Engine
+from feynkac.engines.clouds import stride_for
+from feynkac.engines.compiled.graph import Layout
+from feynkac.engines.filters import failure
+from feynkac.engines.numpy_engine import NumpyProgram
+from feynkac.engines.tasks import Task
+
+_WORK_PER_CALL = 30_000_000  # particles × steps × nodes
+
+
+class Density:
+    """`task` for the steps from `start` to `stop`, on clouds of `n` particles."""
+
+    def __init__(
+        self,
+        subject: Any,
+        task: Task,
+        engine: Engine,
+        layout: Layout,
+        n: int,
+        start: int,
+        stop: int,
+    ) -> None:
+        self.subject, self.task, self.stop, self.n = subject, task, stop, n
+        self._program = engine.compile(subject, task, start, stop, layout) if start < stop else None
+        self._reference = NumpyProgram(subject, task, n, layout)
+        self._job = sweeps.new_job(stride_for(n))
+
+    def steps_per_call(self, n_sweeps: int) -> int:
+        """How many steps of `n_sweeps` sweeps each take a small fraction of a second."""
+        size = self._program.size if self._program else _WORK_PER_CALL
+        return max(1, _WORK_PER_CALL // (size * stride_for(self.n) * n_sweeps))
+
+    def run(self, loop: Any, *arguments: Any) -> None:
+        """Call a native ``loop(program, job, *arguments)``, which returns a step and a status."""
+        t, status = loop(self._program.address, self._job, *arguments) if self._program else (0, 1)
+        if status:
+            # NumPy either is the engine, or can say better than a kernel what went wrong.
+            loop.py_func(self._reference, self._job, *arguments)
+            if self._program and status != sweeps.NO_KERNEL:
+                raise failure(self._program, self.task, t, status)

@@ -1,0 +1,20 @@
+"""Ways to learn a model's parameters. One bank of filters lies under them all."""
+
+from feynkac.inference.gibbs import ParticleGibbs
+from feynkac.inference.maximum_likelihood import Estimate, maximize_likelihood
+from feynkac.inference.pmmh import PMMH
+from feynkac.inference.posterior import Posterior
+from feynkac.inference.results import Fit
+from feynkac.inference.smc2 import SMC2
+from feynkac.inference.tempered import TemperedSMC
+
+__all__ = [
+    "PMMH",
+    "SMC2",
+    "Estimate",
+    "Fit",
+    "ParticleGibbs",
+    "Posterior",
+    "TemperedSMC",
+    "maximize_likelihood",
+]

@@ -1,0 +1,240 @@
+"""Particle Gibbs (Andrieu, Doucet and Holenstein) with Whiteley's backward sampling."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.collectors.base import Collector
+from feynkac.engines.history import read_only
+from feynkac.errors import DegenerateWeightsError, ModelError, whole_number
+from feynkac.feynman_kac import Bootstrap
+from feynkac.inference.banks import Faults
+from feynkac.inference.chains import Chains, ChainStep
+from feynkac.inference.moves import is_accepted
+from feynkac.inference.priors import Points
+from feynkac.inference.problems import Problem
+from feynkac.models import StateSpaceModel
+from feynkac.randomness import Seed
+from feynkac.running.limits import require_memory
+from feynkac.schedules import Every, Schedule, as_schedule
+from feynkac.smoothing.conditional import log_density, next_path
+
+_EVERY_STEP = Every(1)
+_TARGET_ACCEPTANCE = 0.44  # the best for a random walk in one dimension
+_ATTEMPTS = 50
+
+
+class _State(NamedTuple):
+    step: ChainStep
+    faults: Faults
+    points: Points
+    paths: np.ndarray
+    log_scales: Floats
+    moved: Floats
+    n_x: int
+
+    values = property(lambda self: self.points.values)
+
+
+class ParticleGibbs(Chains):
+    r"""Alternate a draw of the path given θ, by conditional SMC, and of θ given the path.
+
+    .. math:: x_{0:T} \sim p(x_{0:T} \mid \theta, y), \qquad \theta \sim p(\theta \mid x_{0:T}, y).
+
+    It is exact with as few as two particles, but mixes slowly where the path pins θ down. With
+    every parameter fixed in the prior, it samples paths alone.
+
+    Parameters
+    ----------
+    conditional
+        A function ``(theta, path, data, rng)`` that returns a mapping of new values, drawn from
+        their conditional law. Without it, each component moves by Metropolis, with a scale that
+        adapts during the warm-up; so do the parameters that it leaves out.
+    backward
+        Draw the path by backward sampling. `False` follows the genealogy, which mixes far worse
+        but, with a `conditional`, needs no transition density.
+    keep_paths
+        Keep every iteration's paths, as ``summaries["path"]``: ``(n_iterations, n_chains, T[, d])``.
+    schedule
+        When the conditional filters resample.
+    model, prior, data, n_iterations, n_chains, n_warmup, n_x, inner, collectors, engine, n_threads, rng
+        As for `PMMH`; `inner` must be a particle filter.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> fixed = {"mu": -1, "rho": 0.95, "sigma": 0.15}
+    >>> gibbs = fk.ParticleGibbs(fk.models.StochasticVolatility, fixed, [0.3, -1.2, 0.8],
+    ...                          n_iterations=100, n_x=32, keep_paths=True, rng=1)
+    >>> gibbs.run().summaries["path"].shape
+    (100, 4, 3)
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., StateSpaceModel],
+        prior: Mapping[str, Any],
+        data: Any = (),
+        *,
+        n_iterations: int = 2000,
+        n_chains: int = 4,
+        n_warmup: int | None = None,
+        n_x: int | str = "auto",
+        conditional: Callable[..., Mapping[str, Any]] | None = None,
+        backward: bool = True,
+        keep_paths: bool = False,
+        inner: Any = Bootstrap,
+        schedule: Schedule = _EVERY_STEP,
+        collectors: Iterable[Collector] = (),
+        engine: str = "auto",
+        n_threads: int | None = None,
+        executor: Any = None,
+        rng: Seed = None,
+    ) -> None:
+        problem = Problem(
+            model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
+        )
+        if problem.is_exact:
+            raise ModelError("ParticleGibbs needs a particle filter. With an exact one, use PMMH.")
+        super().__init__(problem, n_x, n_iterations, n_chains, n_warmup, collectors, rng)
+        n_x = 2 if n_x == "auto" else whole_number("n_x", n_x, 2)
+        self._conditional, self._schedule = conditional, as_schedule(schedule)
+        self._is_backward, self._keep_paths = bool(backward), bool(keep_paths)
+        size = 8 * len(problem.observations) * (3 * n_x + 2 * keep_paths * n_iterations * n_chains)
+        require_memory(
+            size, "The filter's history and the paths", "Use a smaller n_x, or keep no paths."
+        )
+
+    @property
+    def paths(self) -> np.ndarray:
+        """Each chain's current path, shaped ``(n_chains, T[, d])``."""
+        return read_only(self._latest().paths)
+
+    def _take_step(self, state: _State | None, faults: Faults) -> _State:
+        t = self.t + 1
+        rng = self._streams.generator("iteration", t)
+        points, paths, log_scales, n_x = (
+            (state.points, state.paths, state.log_scales, state.n_x)
+            if state
+            else self._start(rng, faults)
+        )
+        paths = np.stack(
+            [
+                self._next_path(values, path, n_x, rng)
+                for values, path in zip(points.values, paths, strict=True)
+            ]
+        )
+        is_free = np.ones(points.u.shape[1], bool)
+        if self._conditional is not None:
+            points, is_free = self._draw_conditionally(points, paths, rng)
+        points, rates = self._metropolis(points, paths, np.exp(log_scales), is_free, rng, faults)
+        if t < self._n_warmup:
+            log_scales = log_scales + (
+                rates.mean(axis=0) - _TARGET_ACCEPTANCE
+            ) * is_free * 2 / math.sqrt(t + 1)
+        moved = rates[:, is_free].mean(axis=1) if is_free.any() else np.ones(len(rates))
+        step = ChainStep(t, t < self._n_warmup, float(moved.mean()))
+        return _State(step, faults, points, paths, log_scales, moved, n_x)
+
+    def _start(self, rng: np.random.Generator, faults: Faults) -> tuple[Points, Any, Floats, int]:
+        (points, bank), proposal = self._starting_points(rng, faults)
+        scales = np.linalg.norm(proposal.factor, axis=1) / 4
+        return points, [None] * self._n_chains, np.log(scales), bank.n_x
+
+    def _next_path(
+        self,
+        values: Floats,
+        path: Any,
+        n_x: int,
+        rng: np.random.Generator,
+        attempts: int = _ATTEMPTS,
+    ) -> np.ndarray:
+        subject, engine = self._problem.build(values), self._problem.engine
+        try:
+            return next_path(
+                subject, path, n_x, self._schedule, engine, rng, is_backward=self._is_backward
+            )
+        except DegenerateWeightsError:
+            if path is not None or attempts == 1:  # only the first, free filter can die by chance
+                raise
+            return self._next_path(values, None, n_x, rng, attempts - 1)
+
+    def _draw_conditionally(
+        self, points: Points, paths: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Points, np.ndarray]:
+        """The user's draws, and which components they have left for Metropolis."""
+        assert self._conditional is not None
+        prior, rows = self._problem.prior, []
+        for values, path in zip(points.values, paths, strict=True):
+            drawn = self._conditional(
+                prior.arguments(values), path.copy(), self._problem.observations.values, rng
+            )
+            if not isinstance(drawn, Mapping):
+                raise ModelError(f"conditional must return a mapping of names, not {drawn!r}.")
+            drawn = {name: value for name, value in drawn.items() if name not in prior.fixed}
+            rows.append(prior.row_of(drawn, values))
+        points = prior.at(prior.locate(np.array(rows), rng))
+        if not np.all(points.log_prior > -np.inf):
+            outside = prior.arguments(rows[int(points.log_prior.argmin())])
+            raise ModelError(f"conditional gave {outside}, which is outside the prior's support.")
+        return points, np.isnan(prior.row_of(drawn, np.full(prior.size, np.nan)))
+
+    def _metropolis(
+        self,
+        points: Points,
+        paths: np.ndarray,
+        scales: Floats,
+        is_free: np.ndarray,
+        rng: np.random.Generator,
+        faults: Faults,
+    ) -> tuple[Points, Floats]:
+        """Move each free component in turn, given the paths; also return who moved in which."""
+        rates = np.zeros(points.u.shape)
+        current = self._log_target(points, paths, None) if is_free.any() else np.empty(0)
+        for j in np.flatnonzero(is_free):
+            u = points.u.copy()
+            u[:, j] += scales[j] * rng.standard_normal(len(u))
+            proposed = self._problem.prior.at(u)
+            log_target = self._log_target(proposed, paths, faults)
+            rates[:, j] = moved = is_accepted(log_target, current, 0.0, rng)
+            points, current = points.replaced(moved, proposed), np.where(moved, log_target, current)
+        return points, rates
+
+    def _log_target(self, points: Points, paths: np.ndarray, faults: Faults | None) -> Floats:
+        problem, total = self._problem, points.log_prior.copy()
+        for i in np.flatnonzero(total > -np.inf):
+            try:
+                with np.errstate(all="ignore"):
+                    model = problem.model_at(points.values[i])
+                    total[i] += log_density(
+                        Bootstrap(model, problem.observations), paths[i], problem.engine
+                    )
+            except Exception as error:
+                if faults is None:
+                    raise
+                faults.note(error, problem.prior.arguments(points.values[i]))
+                total[i] = -np.inf
+        if faults is not None:
+            faults.n_tried += len(total)
+        return total
+
+    def _summarise(self) -> dict[str, Any]:
+        return super()._summarise() | ({"path": self._state.paths} if self._keep_paths else {})
+
+    def _settings(self) -> dict[str, Any]:
+        own = {
+            "conditional": self._conditional,
+            "backward": self._is_backward,
+            "keep_paths": self._keep_paths,
+        }
+        return super()._settings() | own | {"schedule": self._schedule}
+
+    def _dump_state(self, state: _State) -> dict[str, Any]:
+        kept = ("paths", "log_scales", "moved", "n_x")
+        return {"points": tuple(state.points)} | {name: getattr(state, name) for name in kept}
+
+    def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
+        return _State(ChainStep(**step), faults, **(saved | {"points": Points(*saved["points"])}))

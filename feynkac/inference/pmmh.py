@@ -1,0 +1,145 @@
+"""Particle marginal Metropolis–Hastings (Andrieu, Doucet and Holenstein)."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feynkac.collectors.base import Collector
+from feynkac.feynman_kac import Bootstrap
+from feynkac.inference.banks import Faults
+from feynkac.inference.chains import Chains, ChainStep
+from feynkac.inference.moves import Population, Proposal, pmmh_move
+from feynkac.inference.problems import HALF, Problem
+from feynkac.models import StateSpaceModel
+from feynkac.randomness import Seed
+from feynkac.schedules import Schedule
+
+_N_ADAPTATIONS = 20
+_MIN_ADAPTATION_GAP = 10
+
+
+class _State(NamedTuple):
+    step: ChainStep
+    faults: Faults
+    population: Population
+    proposal: Proposal
+    moved: np.ndarray
+
+    points = property(lambda self: self.population.points)
+    values = property(lambda self: self.population.points.values)
+    n_x = property(lambda self: self.population.bank.n_x)
+
+
+class PMMH(Chains):
+    r"""Metropolis–Hastings on θ, with the likelihood replaced by a filter's unbiased estimate.
+
+    .. math:: \alpha = 1 \wedge \frac{p(\theta') \, \hat p(y \mid \theta') \, q(\theta \mid \theta')}
+                                     {p(\theta) \, \hat p(y \mid \theta) \, q(\theta' \mid \theta)}.
+
+    The proposal adapts during the warm-up only. A `DegeneracyWarning` tells of chains that stick
+    or disagree. ``summaries`` has each parameter's trace, shaped ``(n_iterations, n_chains)``.
+
+    Parameters
+    ----------
+    n_iterations
+        The length of each chain, warm-up included.
+    n_chains
+        The number of chains. They run in parallel.
+    n_warmup
+        The iterations left out of the posterior; by default a quarter.
+    n_x
+        As for `TemperedSMC`. After a pilot run, the chains start from its particles.
+    schedule
+        When the inner filters resample.
+    collectors
+        They see the chains' current values, as rows of a matrix.
+    model, prior, data, inner, engine, n_threads, executor, rng
+        As for `SMC2`.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> from feynkac import distributions as dist
+    >>> prior = {"state_sd": dist.Uniform(0, 200), "observation_sd": dist.Uniform(0, 400),
+    ...          "initial_mean": 1000, "initial_sd": 300}
+    >>> nile = fk.datasets.nile()
+    >>> fit = fk.PMMH(fk.models.LocalLevel, prior, nile, inner=fk.Kalman, rng=1).run()
+    >>> round(fit.posterior.mean["observation_sd"], -1), round(fit.posterior.r_hat["state_sd"], 1)
+    (120.0, 1.0)
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., StateSpaceModel],
+        prior: Mapping[str, Any],
+        data: Any = (),
+        *,
+        n_iterations: int = 2000,
+        n_chains: int = 4,
+        n_warmup: int | None = None,
+        n_x: int | str = "auto",
+        inner: Any = Bootstrap,
+        schedule: Schedule = HALF,
+        collectors: Iterable[Collector] = (),
+        engine: str = "auto",
+        n_threads: int | None = None,
+        executor: Any = None,
+        rng: Seed = None,
+    ) -> None:
+        problem = Problem(
+            model,
+            prior,
+            data,
+            inner=inner,
+            engine=engine,
+            n_threads=n_threads,
+            executor=executor,
+            schedule=schedule,
+        )
+        super().__init__(problem, n_x, n_iterations, n_chains, n_warmup, collectors, rng)
+        self._schedule = schedule
+
+    def _take_step(self, state: _State | None, faults: Faults) -> _State:
+        t = self.t + 1
+        rng = self._streams.generator("iteration", t)
+        if state is None:
+            population, proposal = self._starting_points(rng, faults)
+        else:
+            population, proposal = (
+                state.population.take(np.arange(self._n_chains)),
+                self._adapted(state.proposal, t),
+            )
+        is_rough = t < self._n_warmup // 2 and self._n_x != "auto"
+        population, moved = pmmh_move(
+            self._problem, population, proposal, rng, faults, is_rough=is_rough
+        )
+        step = ChainStep(t, t < self._n_warmup, float(moved.mean()))
+        return _State(step, faults, population, proposal, moved)
+
+    def _adapted(self, proposal: Proposal, t: int) -> Proposal:
+        """From time to time in the warm-up, refit to the later half of all chains so far."""
+        gap = max(self._n_warmup // _N_ADAPTATIONS, _MIN_ADAPTATION_GAP)
+        if not gap <= t <= self._n_warmup or (self._n_warmup - t) % gap:
+            return proposal
+        recent = self._trace.read(t)["u"][t // 2 :]
+        return proposal.refitted(np.concatenate(recent))
+
+    def _summarise(self) -> dict[str, Any]:
+        return {"log_likelihood": self._state.population.bank.log_likelihood} | super()._summarise()
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"schedule": self._schedule}
+
+    def _dump_state(self, state: _State) -> dict[str, Any]:
+        return {
+            "population": state.population.snapshot(),
+            "proposal": tuple(state.proposal),
+            "moved": state.moved,
+        }
+
+    def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
+        population = Population.from_snapshot(saved["population"])
+        return _State(
+            ChainStep(**step), faults, population, Proposal(*saved["proposal"]), saved["moved"]
+        )

@@ -1,0 +1,256 @@
+"""A user's prior, as a density on the unconstrained space in which samplers move."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.distributions import Dirac, Distribution, as_distribution
+from feynkac.errors import ModelError
+from feynkac.inference.transforms import constrain, unconstrain
+
+
+class Points(NamedTuple):
+    """Parameter vectors, one a row: unconstrained, as the model takes them, and the log prior.
+
+    The prior's density is that of `u`, so it includes the Jacobian.
+    """
+
+    u: Floats
+    values: Floats
+    log_prior: Floats
+
+    def take(self, rows: Any) -> "Points":
+        """These rows."""
+        return Points(self.u[rows], self.values[rows], self.log_prior[rows])
+
+    def replaced(self, mask: np.ndarray, other: "Points") -> "Points":
+        """The rows of `other` where `mask` holds, and otherwise these."""
+        return Points(
+            *(np.where(mask, new.T, old.T).T for new, old in zip(other, self, strict=True))
+        )
+
+
+class _Parameter(NamedTuple):
+    name: str
+    law: Distribution | Callable[..., Any]
+    parents: tuple[str, ...]
+    shape: tuple[int, ...]
+    columns: slice
+    is_whole: bool
+
+
+class Prior:
+    """A mapping from names to laws, to functions of other names that give laws, or to values."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        if not isinstance(given, Mapping):
+            raise ModelError(f"The prior must map parameter names to distributions, not {given!r}.")
+        self.given = dict(given)
+        self.fixed: dict[str, Any] = {}
+        self._learned: dict[str, _Parameter] = {}
+        self.size = 0
+        example: dict[str, Any] = {}
+        for name in self.given:
+            self._add(name, example, ())
+
+    @property
+    def names(self) -> list[str]:
+        """The learned parameters, in the user's order."""
+        return [name for name in self.given if name in self._learned]
+
+    def draw(self, n: int, rng: np.random.Generator) -> Points:
+        """`n` independent draws."""
+        values = np.empty((n, self.size))
+        for parameter in self._learned.values():
+            for rows, law in self._laws(parameter, values, np.arange(n)):
+                batch = law.batch_shape or ()
+                draws = law.sample(rng, (len(rows), *batch) if batch else len(rows))
+                values[rows, parameter.columns] = np.reshape(draws, (len(rows), -1))
+        return self.at(self.locate(values, rng))
+
+    def locate(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """The unconstrained points for `values`. A whole number k lands anywhere in k ± ½."""
+        u = np.empty_like(values)
+        for parameter in self._learned.values():
+            for rows, law in self._laws(parameter, values, np.arange(len(values))):
+                own = values[rows, parameter.columns]
+                if parameter.is_whole:
+                    u[rows, parameter.columns] = own + rng.uniform(-0.5, 0.5, own.shape)
+                else:
+                    u[rows, parameter.columns] = unconstrain(own, *_bounds(law))
+        return u
+
+    def at(self, u: Floats) -> Points:
+        """The values and the log prior at the unconstrained points `u`."""
+        values, log_prior = u.copy(), np.zeros(len(u))
+        with np.errstate(all="ignore"):
+            for parameter in self._learned.values():
+                for rows, law in self._laws(parameter, values, np.flatnonzero(log_prior > -np.inf)):
+                    own, log_slope = u[rows, parameter.columns], np.zeros((1, 1))
+                    own, log_slope = (
+                        (np.rint(own), log_slope)
+                        if parameter.is_whole
+                        else constrain(own, *_bounds(law))
+                    )
+                    values[rows, parameter.columns] = own
+                    density = np.reshape(
+                        law.logpdf(own.reshape(len(rows), *parameter.shape)), (len(rows), -1)
+                    )
+                    log_prior[rows] += density.sum(axis=1) + log_slope.sum(axis=1)
+                log_prior[~np.isfinite(log_prior)] = -np.inf
+        return Points(u, values, log_prior)
+
+    def arguments(self, row: Floats) -> dict[str, Any]:
+        """The keyword arguments for the model at one row of values."""
+        return self.fixed | {name: self._read(p, row) for name, p in self._learned.items()}
+
+    def by_name(self, values: Floats) -> dict[str, np.ndarray]:
+        """Split the last axis of `values` into the learned parameters."""
+        parameters = (self._learned[name] for name in self.names)
+        return {
+            p.name: values[..., p.columns].reshape(values.shape[:-1] + p.shape) for p in parameters
+        }
+
+    def row_of(self, named: Mapping[str, Any], row: Floats) -> Floats:
+        """A copy of `row` in which the parameters that are `named` have those values."""
+        row = row.copy()
+        for name, value in named.items():
+            if name not in self._learned or np.shape(value) != self._learned[name].shape:
+                shapes = {p.name: p.shape for p in self._learned.values()}
+                raise ModelError(
+                    f"{name} = {value!r} fits none of the learned parameters, whose shapes are {shapes}."
+                )
+            row[self._learned[name].columns] = np.ravel(value)
+        return row
+
+    def _add(self, name: str, example: dict[str, Any], waiting: tuple[str, ...]) -> None:
+        """Add `name` after the parameters that it depends on; `example` gets a value for it."""
+        if name in example:
+            return
+        if name not in self.given or name in waiting:
+            fault = "depends on itself" if name in waiting else "is not in the prior"
+            raise ModelError(f"The prior of {waiting[-1]} depends on {name}, which {fault}.")
+        entry, parents = self.given[name], ()
+        if _is_function(entry):
+            taken = inspect.signature(entry).parameters.values()
+            parents = tuple(p.name for p in taken if p.name in self.given or p.default is p.empty)
+            for parent in parents:
+                self._add(parent, example, (*waiting, name))
+        elif isinstance(entry, Dirac) or not _is_law(entry):
+            self.fixed[name] = example[name] = _fixed(name, entry)
+            return
+        given = {parent: example[parent] for parent in parents}
+        law = as_distribution(
+            entry(**given) if _is_function(entry) else entry, f"The prior of {name}"
+        )
+        draw = example[name] = np.asarray(law.sample(np.random.default_rng(0)))[()]
+        _require_density(name, law, draw)
+        columns = slice(self.size, self.size + np.size(draw))
+        source = entry if parents else law
+        self._learned[name] = _Parameter(
+            name,
+            source,
+            parents,
+            np.shape(draw),
+            columns,
+            law.is_discrete or draw.dtype.kind in "iub",
+        )
+        self.size = columns.stop
+
+    def _laws(
+        self, parameter: _Parameter, values: Floats, rows: np.ndarray
+    ) -> Iterator[tuple[Any, Distribution]]:
+        """The law of `parameter` for groups of `rows`: one law for all, or one for each."""
+        if isinstance(parameter.law, Distribution):
+            if len(rows):
+                yield rows, parameter.law
+            return
+        for row in rows:
+            given = {
+                name: self.fixed[name]
+                if name in self.fixed
+                else self._read(self._learned[name], values[row])
+                for name in parameter.parents
+            }
+            yield [row], as_distribution(parameter.law(**given), f"The prior of {parameter.name}")
+
+    @staticmethod
+    def _read(parameter: _Parameter, row: Floats) -> Any:
+        if not parameter.shape:
+            value = row.item(parameter.columns.start)
+            return int(value) if parameter.is_whole else value
+        return (
+            row[parameter.columns]
+            .reshape(parameter.shape)
+            .astype(int if parameter.is_whole else float)
+        )
+
+
+def require_matching_names(model: Any, prior: Prior, what: str = "prior") -> None:
+    """Raise a `ModelError` unless `model` can be called with just the names in `prior`."""
+    if not callable(model):
+        raise ModelError(
+            f"model must be a class or function that takes the parameters by name, not {model!r}."
+            " Pass the class itself, or functools.partial to fix some of its arguments."
+        )
+    try:
+        signature = inspect.signature(model)
+    except (TypeError, ValueError):
+        return
+    label = getattr(getattr(model, "func", model), "__name__", "the model")
+    taken = signature.parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        for name in prior.given.keys() - taken.keys():
+            raise ModelError(
+                f"The {what} names {name!r}, but {label} takes only {', '.join(taken)}."
+            )
+    try:
+        signature.bind(**dict.fromkeys(prior.given))
+    except TypeError as error:
+        raise ModelError(f"The {what} does not fit {label}: {error}.") from None
+
+
+def _is_law(entry: Any) -> bool:
+    return any(hasattr(entry, method) for method in ("logpdf", "logpmf", "rvs")) or hasattr(
+        entry, "icdf"
+    )
+
+
+def _is_function(entry: Any) -> bool:
+    return callable(entry) and not _is_law(entry)
+
+
+def _fixed(name: str, entry: Any) -> Any:
+    if isinstance(entry, Dirac):
+        return entry.value.item() if not entry.value.shape else entry.value
+    if isinstance(entry, float) and math.isnan(entry):
+        raise ModelError(f"The fixed value of {name} is NaN.")
+    return entry.copy() if isinstance(entry, np.ndarray) else entry
+
+
+def _bounds(law: Distribution) -> tuple[Floats, Floats]:
+    low, high = law.support
+    return np.asarray(low, float).reshape(-1), np.asarray(high, float).reshape(-1)
+
+
+def _require_density(name: str, law: Distribution, draw: Any) -> None:
+    """Refuse a law on a thin set, such as a simplex, from which no proposal could ever move."""
+    if np.ndim(draw) == 0 or law.is_discrete:
+        return
+    low, high = _bounds(law)
+    nearby = unconstrain(np.ravel(draw), low, high) + 1e-3 * (1 + np.arange(np.size(draw)))
+    try:
+        has_density = np.isfinite(
+            law.logpdf(constrain(nearby, low, high)[0].reshape(draw.shape))
+        ).all()
+    except ValueError:
+        has_density = False
+    if not has_density:
+        raise ModelError(
+            f"The prior of {name} has no density in all directions, as on a simplex. Give a prior "
+            "for free numbers (gamma variables, say) and transform them in the model."
+        )

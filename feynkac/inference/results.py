@@ -1,0 +1,147 @@
+"""What the Bayesian methods return, and what can be drawn from it afterwards."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from feynkac.display import html_table
+from feynkac.errors import DegenerateWeightsError, whole_number
+from feynkac.inference.banks import Faults
+from feynkac.inference.posterior import Posterior
+from feynkac.inference.priors import Points
+from feynkac.inference.problems import Problem
+from feynkac.inference.tempering import require_survivors
+from feynkac.models.simulation import Forecast
+from feynkac.randomness import Seed, as_generator
+from feynkac.resampling import systematic
+from feynkac.running.limits import require_memory
+from feynkac.running.tables import to_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ATTEMPTS = 20
+_FILTERS_AT_ONCE = 256
+
+
+@attrs.frozen(eq=False, repr=False)
+class Fit:
+    """What ``run()`` returns for `SMC2`, `TemperedSMC`, `PMMH` and `ParticleGibbs`.
+
+    Attributes
+    ----------
+    posterior : Posterior
+        The learned parameters.
+    log_z : float or None
+        The log-evidence; chain methods give none.
+    engine : str
+        ``"compiled"`` or ``"numpy"``.
+    n_x : int or None
+        The final number of particles in a filter; `None` for an exact filter.
+    history : tuple of Posterior, or None
+        For `SMC2` with ``keep_history=True``, the posterior after each step.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> from feynkac import distributions as dist
+    >>> prior = {"mu": dist.Normal(0, 1), "rho": 0.9, "sigma": 0.2}
+    >>> fit = fk.SMC2(fk.models.StochasticVolatility, prior, [0.3, -1.2], n_theta=200, rng=1).run()
+    >>> fit.sample_paths(10, rng=2).shape, fit.forecast(3, n_draws=10, rng=3).observations.shape
+    ((10, 2), (10, 3))
+    """
+
+    posterior: Posterior
+    log_z: float | None
+    engine: str
+    n_x: int | None
+    history: tuple[Posterior, ...] | None
+    _summaries: dict[str, np.ndarray]
+    _problem: Problem
+    _values: np.ndarray
+    _is_by_time: bool
+
+    @property
+    def summaries(self) -> Mapping[str, np.ndarray]:
+        """What was collected, by name, with one row a step of the sampler."""
+        return dict(self._summaries)
+
+    @property
+    def index(self) -> Any:
+        """The data's dates, or the step numbers if it had none."""
+        return self._problem.observations.labels(0, len(self._problem.observations))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The summaries as a table. The draws are in ``posterior.to_pandas()``."""
+        n_rows = max(map(len, self._summaries.values()))
+        return to_frame(self._summaries, self.index if self._is_by_time else np.arange(n_rows))
+
+    def to_arviz(self) -> Any:
+        """The same as ``posterior.to_arviz()``."""
+        return self.posterior.to_arviz()
+
+    def sample_paths(self, n_paths: int = 200, *, rng: Seed = None) -> np.ndarray:
+        """Smoothed state paths that carry the parameter uncertainty: ``(n_paths, T[, d])``.
+
+        Each comes from a posterior draw of the parameters and a new filter: by backward sampling
+        or, where the transition has no density, from the genealogy.
+        """
+        problem, generator, stop = self._problem, as_generator(rng), len(self._problem.observations)
+        require_memory(16 * whole_number("n_paths", n_paths) * stop, "These paths", "Draw fewer.")
+
+        def paths(values: np.ndarray, n: int, attempts: int = _ATTEMPTS) -> np.ndarray:
+            try:
+                return problem.filters.paths(
+                    problem.build(values), self.n_x or 1, n, stop, generator
+                )
+            except DegenerateWeightsError:
+                if attempts == 1:
+                    raise
+                return paths(values, n, attempts - 1)
+
+        found = [
+            paths(row, int(n)) for row, n in zip(*self._choose(n_paths, generator), strict=True)
+        ]
+        return generator.permutation(np.concatenate(found))
+
+    def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> Forecast:
+        """States and observations after the data, carrying the parameter uncertainty."""
+        horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
+        require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
+        problem, generator, stop = self._problem, as_generator(rng), len(self._problem.observations)
+        values, counts = self._choose(n_draws, generator)
+        parts, attempts = [], np.zeros(len(counts), int)
+        while len(rows := np.flatnonzero(counts)[:_FILTERS_AT_ONCE]):
+            faults, points = Faults(), Points(values[rows], values[rows], np.zeros(len(rows)))
+            bank = problem.run(points, self.n_x or 1, stop, generator, faults, with_states=True)
+            served = counts[rows] * (bank.log_likelihood > -np.inf)
+            if served.any():
+                parts.append(problem.forecast(bank, values[rows], served, horizon, generator))
+            counts[rows], attempts[rows] = counts[rows] - served, attempts[rows] + 1
+            if attempts.max() >= _ATTEMPTS:  # a filter that died by chance has had its retries
+                require_survivors(bank.take([np.argmax(attempts[rows] * (served == 0))]), faults)
+        order = generator.permutation(n_draws)
+        paths = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
+        return Forecast.after(problem.observations, stop, *paths)
+
+    def __repr__(self) -> str:
+        return f"Fit({', '.join(f'{name}={value}' for name, value in self._facts())})\n{self.posterior!r}"
+
+    def _repr_html_(self) -> str:
+        names, values = zip(*self._facts(), strict=True)
+        return html_table("Fit", names, [values]) + self.posterior._repr_html_()
+
+    def _facts(self) -> list[tuple[str, Any]]:
+        facts = {
+            "log_z": self.log_z and round(self.log_z, 3),
+            "engine": self.engine,
+            "n_x": self.n_x,
+        }
+        return [(name, value) for name, value in facts.items() if value is not None]
+
+    def _choose(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct parameter values among `n` draws, and how often each was drawn."""
+        rows, counts = np.unique(systematic(self.posterior.weights, n, rng=rng), return_counts=True)
+        return self._values[rows], counts

@@ -1,0 +1,210 @@
+"""What the four Bayesian samplers share."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.collectors.base import Collector, as_collectors, collect_all
+from feynkac.engines.history import read_only
+from feynkac.errors import DegeneracyWarning, FeynkacError, warn
+from feynkac.inference import tuning
+from feynkac.inference.banks import Faults
+from feynkac.inference.posterior import Posterior
+from feynkac.inference.problems import Problem
+from feynkac.inference.results import Fit
+from feynkac.randomness import Seed, Streams
+from feynkac.running.checkpoints import adopt_streams
+from feynkac.running.run import Run
+from feynkac.running.summaries import Summaries
+from feynkac.weights import effective_distinct
+
+StepT = TypeVar("StepT")
+
+
+class Sampler(Run[StepT, Fit]):
+    """A sampler of parameters.
+
+    A subclass gives `_take_step`, which makes a new state from the old one and changes nothing.
+    A state is a named tuple with the fields ``step`` and ``faults``, or `None` at first.
+    """
+
+    _is_by_time: ClassVar[bool] = False
+
+    def __init__(
+        self, problem: Problem, n_x: Any, collectors: Iterable[Collector], rng: Seed
+    ) -> None:
+        self._problem, self._streams = problem, Streams.from_seed(rng)
+        self._n_x = 1 if problem.is_exact else tuning.auto_or_number("n_x", n_x)
+        self._collectors = as_collectors(collectors)
+        self._summaries = Summaries()
+        self._state: Any = None
+        self._warned_of: set[str] = set()
+
+    @property
+    def t(self) -> int:
+        """The latest step; −1 before the first."""
+        return -1 if self._state is None else self._state.step.t
+
+    @property
+    def step(self) -> StepT:
+        """The summary of the latest step."""
+        return self._latest().step
+
+    @property
+    def summaries(self) -> dict[str, np.ndarray]:
+        """What has been collected so far, also after an error."""
+        return self._summaries.read(self.t + 1)
+
+    @property
+    def posterior(self) -> Posterior:
+        """The parameters' posterior as it stands."""
+        return self._posterior(*self._weighted_values())
+
+    @property
+    def particles(self) -> np.ndarray:
+        """For collectors: the current parameter vectors, one a row."""
+        return read_only(self._latest().values)
+
+    @property
+    def weights(self) -> Floats:
+        """For collectors: the weights of `particles`."""
+        return read_only(np.full(len(self.particles), 1 / len(self.particles)))
+
+    def __next__(self) -> StepT:
+        if self._is_finished():
+            raise StopIteration
+        self._pin_identity()
+        old = self._state
+        new = self._take_step(old, Faults(*old.faults.snapshot()) if old else Faults())
+        try:
+            self._state = new
+            self._summaries.write(self.t, self._summarise() | collect_all(self._collectors, self))
+        except BaseException:
+            self._state = old
+            raise
+        self._problem.engine.warn_if_slow(self._planned_filter_steps())
+        if self._is_finished():
+            self._warn_of_trouble()
+        return new.step
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._problem.prior.names)}; {self.t + 1} steps taken)"
+
+    @abstractmethod
+    def _take_step(self, state: Any, faults: Faults) -> Any:
+        """The state after one more step."""
+
+    @abstractmethod
+    def _weighted_values(self) -> tuple[Floats, Floats]:
+        """The posterior's parameter vectors and their weights."""
+
+    @abstractmethod
+    def _planned_filter_steps(self) -> float:
+        """At least how many filter steps the whole run takes."""
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """The subclass's own options, which a checkpoint must share."""
+
+    @abstractmethod
+    def _dump_state(self, state: Any) -> dict[str, Any]:
+        """What a checkpoint keeps of `state`, besides its step and faults."""
+
+    @abstractmethod
+    def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> Any:
+        """The state that `_dump_state` was given."""
+
+    def _summarise(self) -> dict[str, Any]:
+        """The latest step's row of the summaries, before the collectors add theirs."""
+        row = self._state.step._asdict()
+        del row["t"]
+        return row
+
+    def _posterior(self, values: Floats, weights: Floats) -> Posterior:
+        return Posterior(self._problem.prior.by_name(values), weights)
+
+    def _history(self) -> tuple[Posterior, ...] | None:
+        return None
+
+    def _warn_of_trouble(self) -> None:
+        faults = self._state.faults
+        if faults.n_failed:
+            self._warn_once(
+                "faults",
+                f"{faults.n_failed} of {faults.n_tried} parameter values were invalid or their "
+                f"filters died, and got zero weight or were rejected. The first: {faults.reason}",
+            )
+        if noise := tuning.noise_warning(self._problem):
+            self._warn_once("noise", noise)
+        if trouble := self._diagnose():
+            self._warn_once("mixing", trouble)
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned_of:
+            self._warned_of.add(topic)
+            warn(message, DegeneracyWarning)
+
+    def _diagnose(self) -> str | None:
+        """Why the posterior should not be trusted, if the θ-particles have collapsed."""
+        values, weights = self._weighted_values()
+        floor, sizes = min(0.03 * len(weights), 10), self.summaries["ess"]
+        n_distinct = effective_distinct(values, weights) if values.size else len(weights)
+        if min(sizes.min(), n_distinct) >= floor:
+            return None
+        when = f"at step {sizes.argmin()}" if sizes.min() < floor else "by the end"
+        return (
+            f"The {len(weights)} θ-particles collapsed {when}, to an effective "
+            f"{min(sizes.min(), n_distinct):.1f}, so the evidence and perhaps the posterior are "
+            "unreliable. Check the data for outliers, or raise n_theta, n_x or n_moves."
+        )
+
+    def _latest(self) -> Any:
+        if self._state is None:
+            raise FeynkacError("No step has been taken yet. Call next() or run() first.")
+        return self._state
+
+    def _result(self) -> Fit:
+        problem = self._problem
+        problem.observations.require_some(type(self).__name__)
+        values, weights = self._weighted_values()
+        return Fit(
+            self._posterior(values, weights),
+            getattr(self._state.step, "log_z", None),
+            problem.engine_name,
+            None if problem.is_exact else self._state.n_x,
+            self._history(),
+            self.summaries,
+            problem.without_executor(),
+            values,
+            self._is_by_time,
+        )
+
+    def _identity(self) -> dict[str, Any]:
+        return (
+            self._problem.identity()
+            | {"n_x": self._n_x, "collectors": self._collectors}
+            | self._settings()
+        )
+
+    def _snapshot(self) -> dict[str, Any]:
+        state = self._state
+        return {
+            "rng": self._streams.root,
+            "data": self._problem.observations.snapshot(),
+            "refusal": self._problem.engine.refusal,
+            "summaries": self._summaries.snapshot(self.t + 1),
+            "state": state
+            and (self._dump_state(state), state.step._asdict(), state.faults.snapshot()),
+        }
+
+    def _load(self, snapshot: dict[str, Any]) -> None:
+        streams = adopt_streams(self._streams, snapshot["rng"])
+        observations = self._problem.observations.restored(snapshot["data"])
+        self._streams, self._problem = streams, self._problem.with_data(observations)
+        self._problem.engine.refusal = snapshot["refusal"]
+        self._summaries = Summaries.from_snapshot(snapshot["summaries"])
+        saved = snapshot["state"]
+        self._state = saved and self._load_state(saved[0], saved[1], Faults(*saved[2]))

@@ -1,0 +1,146 @@
+"""Density-tempered SMC over the parameters (Duan and Fulop), with particle likelihoods."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from feynkac.arrays import Floats
+from feynkac.collectors.base import Collector
+from feynkac.errors import whole_number
+from feynkac.feynman_kac import Bootstrap
+from feynkac.inference import tempering, tuning
+from feynkac.inference.banks import Faults
+from feynkac.inference.problems import HALF, Problem
+from feynkac.inference.sampler import Sampler
+from feynkac.models import StateSpaceModel
+from feynkac.randomness import Seed
+from feynkac.schedules import EssBelow
+
+
+class TemperedStep(NamedTuple):
+    """One rise in temperature of `TemperedSMC`.
+
+    Attributes
+    ----------
+    t, ess, resampled, log_z, log_z_increment
+        As in `Step`; at temperature 1, ``log_z`` is the log-evidence.
+    temperature : float
+        The power to which the likelihood is now raised.
+    acceptance_rate : float
+        The share of this step's moves that were accepted.
+    n_moves : int
+        The number of those moves.
+    """
+
+    t: int
+    ess: float
+    resampled: bool
+    log_z: float
+    log_z_increment: float
+    temperature: float
+    acceptance_rate: float
+    n_moves: int
+
+
+class _State(NamedTuple):
+    step: TemperedStep
+    faults: Faults
+    tempered: tempering.Tempered
+
+    n_x = property(lambda self: self.tempered.population.bank.n_x)
+    values = property(lambda self: self.tempered.population.points.values)
+
+
+class TemperedSMC(Sampler[TemperedStep]):
+    r"""Move θ-particles from the prior to the posterior, using all the data at every step.
+
+    .. math:: \pi_\lambda(\theta) \propto p(\theta) \, \hat p(y \mid \theta)^\lambda,
+              \qquad 0 \le \lambda \le 1.
+
+    Parameters
+    ----------
+    n_x
+        The number of particles in each filter. ``"auto"`` chooses it by a pilot run, so that the
+        log-likelihood's variance at a central θ is at most 1, with a cap of 8192.
+    schedule
+        An `EssBelow`: each step raises λ until the ESS has fallen to its fraction.
+    collectors
+        They see the θ-particles, as rows of a matrix.
+    model, prior, data, n_theta, n_moves, inner, engine, n_threads, executor, rng
+        As for `SMC2`.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> from feynkac import distributions as dist
+    >>> prior = {"state_sd": dist.Uniform(0, 200), "observation_sd": dist.Uniform(0, 400),
+    ...          "initial_mean": 1000, "initial_sd": 300}
+    >>> nile = fk.datasets.nile()
+    >>> fit = fk.TemperedSMC(fk.models.LocalLevel, prior, nile, inner=fk.Kalman, rng=1).run()
+    >>> round(fit.posterior.mean["observation_sd"], -1)
+    120.0
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., StateSpaceModel],
+        prior: Mapping[str, Any],
+        data: Any = (),
+        *,
+        n_theta: int = 1000,
+        n_x: int | str = "auto",
+        n_moves: int | str = "auto",
+        inner: Any = Bootstrap,
+        schedule: EssBelow = HALF,
+        collectors: Iterable[Collector] = (),
+        engine: str = "auto",
+        n_threads: int | None = None,
+        executor: Any = None,
+        rng: Seed = None,
+    ) -> None:
+        problem = Problem(
+            model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
+        )
+        problem.observations.require_some("TemperedSMC")
+        super().__init__(problem, n_x, collectors, rng)
+        if not isinstance(schedule, EssBelow) or not 0 < schedule.fraction < 1:
+            raise ValueError(
+                f"Temperatures are chosen by the ESS, so schedule must be EssBelow a fraction strictly between 0 and 1, not {schedule!r}."
+            )
+        self._n_theta, self._schedule = whole_number("n_theta", n_theta), schedule
+        self._n_moves = tuning.auto_or_number("n_moves", n_moves, 0)
+        problem.require_memory(
+            self._n_theta, tuning.FIRST_N_X if self._n_x == "auto" else self._n_x, 1
+        )
+
+    def _take_step(self, state: _State | None, faults: Faults) -> _State:
+        problem, t = self._problem, self.t + 1
+        rng = self._streams.generator("step", t)
+        if state is None:
+            n_x = tuning.pilot(problem, rng)[0] if self._n_x == "auto" else self._n_x
+            old = tempering.from_prior(problem, self._n_theta, n_x, rng, faults)
+        else:
+            old = state.tempered
+        new = tempering.heat(problem, old, self._schedule.fraction, self._n_moves, rng, faults)
+        rise = new.log_z - old.log_z
+        step = TemperedStep(
+            t, new.ess, True, new.log_z, rise, new.temperature, new.acceptance_rate, new.n_moves
+        )
+        return _State(step, faults, new)
+
+    def _weighted_values(self) -> tuple[Floats, Floats]:
+        return self.particles, self.weights
+
+    def _progress(self) -> tuple[float, float]:
+        return self._state.step.temperature if self._state else 0.0, 1.0
+
+    def _planned_filter_steps(self) -> float:
+        return self._n_theta * len(self._problem.observations)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"n_theta": self._n_theta, "n_moves": self._n_moves, "schedule": self._schedule}
+
+    def _dump_state(self, state: _State) -> dict[str, Any]:
+        return state.tempered.snapshot()
+
+    def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
+        return _State(TemperedStep(**step), faults, tempering.Tempered.from_snapshot(saved))

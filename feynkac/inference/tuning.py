@@ -1,0 +1,93 @@
+"""Chooses the number of state particles by the noise of the likelihood at one fixed θ."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feynkac.engines.clouds import stride_for
+from feynkac.errors import DegenerateWeightsError, whole_number
+from feynkac.inference import tempering
+from feynkac.inference.banks import Faults
+from feynkac.inference.moves import Proposal
+from feynkac.inference.priors import Points
+from feynkac.inference.problems import Problem
+
+FIRST_N_X, MAX_N_X = 128, 8192
+TOLERATED_VARIANCE, TARGET_VARIANCE = 1.5, 0.7
+"""Of the log-likelihood. Near 1, PMMH gets the most effective draws for its time."""
+_N_REPLICATES = 48
+_PILOT_SIZE, _PILOT_MOVES, _PILOT_STEPS = 64, 2, 40
+
+
+def auto_or_number(name: str, value: Any, minimum: int = 1) -> Any:
+    """An option that is ``"auto"`` or a whole number."""
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f'{name} must be "auto" or a whole number, not {value!r}.')
+    return value if isinstance(value, str) else whole_number(name, value, minimum)
+
+
+def most_central(points: Points, proposal: Proposal, weights: Any = 1.0) -> Points:
+    """The member nearest the mean, which unlike the mean is known to be valid."""
+    distances = proposal.distances(points.u) if points.u.size else np.zeros(len(points.u))
+    return points.take([np.argmin(np.where(weights > 0, distances, np.inf))])
+
+
+def replicates(
+    problem: Problem, point: Points, n_x: int, stop: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Independent estimates of the log-likelihood at one `point`."""
+    copies = point.take(np.zeros(_N_REPLICATES, int))
+    return problem.run(copies, n_x, stop, rng, Faults()).log_likelihood
+
+
+def enough_particles(
+    problem: Problem,
+    point: Points,
+    n_x: int,
+    stop: int,
+    rng: np.random.Generator,
+    tolerated: float = TOLERATED_VARIANCE,
+) -> int:
+    """`n_x` if the log-likelihood's variance at `point` is `tolerated`, or else a larger number."""
+    while not problem.is_exact:
+        estimates = replicates(problem, point, n_x, stop, rng)
+        variance = estimates.var(ddof=1) if np.isfinite(estimates).all() else math.inf
+        if variance <= tolerated:
+            break
+        if n_x >= MAX_N_X:
+            problem.noise_at_cap = float(variance)
+            break
+        growth = min(variance / tolerated * TOLERATED_VARIANCE / TARGET_VARIANCE, 8.0)
+        n_x = min(stride_for(math.ceil(n_x * growth)), MAX_N_X)
+    return n_x
+
+
+def noise_warning(problem: Problem) -> str | None:
+    """What to tell the user if even the most particles that "auto" allows were too few."""
+    if problem.noise_at_cap is None:
+        return None
+    return (
+        f"With n_x at its cap of {MAX_N_X}, the log-likelihood's variance is still "
+        f"{problem.noise_at_cap:.3g}, so the results are unreliable. Set a larger n_x, use "
+        "inner=GuidedOptimal, or check the data for outliers."
+    )
+
+
+def pilot(problem: Problem, rng: np.random.Generator) -> tuple[int, tempering.Tempered]:
+    """A small tempered run finds the posterior; return the `n_x` that suits it, and that run."""
+    faults, stop = Faults(), len(problem.observations)
+    n_x = FIRST_N_X
+    while True:
+        try:
+            state = tempering.from_prior(problem, _PILOT_SIZE, n_x, rng, faults)
+            break
+        except DegenerateWeightsError:
+            if n_x >= MAX_N_X:
+                raise
+            n_x *= 4
+    for _ in range(_PILOT_STEPS):
+        if state.temperature < 1:
+            state = tempering.heat(problem, state, 0.5, _PILOT_MOVES, rng, faults)
+    point = most_central(state.population.points, state.proposal)
+    return enough_particles(problem, point, n_x, stop, rng, tolerated=1.0), state

@@ -1,0 +1,79 @@
+"""Conditional SMC, and the density of a whole path: the two halves of particle Gibbs."""
+
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import Floats, Indices
+from feynkac.engines.choice import Engine
+from feynkac.engines.clouds import RESAMPLED, FilterState, blank
+from feynkac.engines.compiled.graph import KINDS, Layout
+from feynkac.engines.densities import Density
+from feynkac.engines.filters import NO_REFERENCE, Keep, ParticleFilter
+from feynkac.engines.history import History
+from feynkac.engines.selection import Selection
+from feynkac.engines.sweeps import new_sums, sweep
+from feynkac.engines.tasks import JOINT
+from feynkac.feynman_kac import FeynmanKac
+from feynkac.native import native
+from feynkac.randomness import draw_keys
+from feynkac.schedules import Schedule
+from feynkac.smoothing.offline import genealogy_sample, sample_exactly
+
+
+def next_path(
+    feynman_kac: FeynmanKac,
+    path: np.ndarray | None,
+    n: int,
+    schedule: Schedule,
+    engine: Engine,
+    rng: np.random.Generator,
+    *,
+    is_backward: bool,
+) -> np.ndarray:
+    """A new path from a filter of `n` particles, one of which is held on `path` if there is one.
+
+    The move leaves the smoothing law invariant for any `n`. Ancestors are drawn independently,
+    since only then does fixing one leave the law of the others as it was.
+    """
+    selection = Selection.of(n, schedule, "multinomial")
+    runner = ParticleFilter(feynman_kac, selection, engine, is_conditional=path is not None)
+    reference = NO_REFERENCE if path is None else _as_rows(path)
+    key, keep = int(draw_keys(rng, 1)[0]), Keep(ancestors=True, clouds=True)
+    run = runner.run_to(
+        FilterState.at_start(n), key, feynman_kac.n_steps, keep, reference=reference
+    )
+    history = History(feynman_kac, engine.requested, run.state.layout, run.trail, run.lineage)
+    if not is_backward:
+        return genealogy_sample(history, 1, rng=rng)[0]
+    return sample_exactly(history, 1, engine, run.records[:, RESAMPLED] != 0, rng)[0]
+
+
+def log_density(feynman_kac: FeynmanKac, path: np.ndarray, engine: Engine) -> float:
+    """log p(path, data) under the state-space model of `feynman_kac`."""
+    layout, total = Layout(path.shape[1:], KINDS[path.dtype.kind]), np.zeros(1)
+    joint = Density(feynman_kac, JOINT, engine, layout, 1, 0, len(path))
+    joint.run(_sum_along, _as_rows(path), blank(1, layout.width), total)
+    return float(total[0])
+
+
+def _as_rows(path: np.ndarray) -> Floats:
+    return np.array(path.reshape(len(path), -1), float, order="C")
+
+
+@native
+def _sum_along(
+    joint: Any, job: Indices, path: Floats, empty: Floats, out: Floats
+) -> tuple[int, int]:
+    before, after, sums, no_weights = empty.copy(), empty.copy(), new_sums(job), np.empty(0)
+    out[0] = 0.0
+    for t in range(len(path)):
+        for j in range(path.shape[1]):
+            before[1 + j, 0], after[1 + j, 0] = path[t - 1, j], path[t, j]
+        status = sweep(joint, job, t, 0, before, after, 0.0, no_weights, sums)
+        if status:
+            return t, status
+        out[0] += after[0, 0]
+        if out[0] == -np.inf:
+            break
+    return 0, 0

@@ -1,0 +1,138 @@
+"""Whole paths drawn from a filter's history."""
+
+from typing import Any
+
+import numpy as np
+
+from feynkac.engines.choice import Engine
+from feynkac.engines.clouds import read_weights, stride_for
+from feynkac.engines.compiled.graph import DTYPES
+from feynkac.engines.densities import Density
+from feynkac.engines.history import History
+from feynkac.engines.tasks import LINK
+from feynkac.errors import whole_number
+from feynkac.randomness import Seed, as_generator, draw_keys
+from feynkac.resampling import multinomial
+from feynkac.running.limits import require_memory
+from feynkac.smoothing import parents
+
+
+def genealogy_sample(history: History, n_paths: int, *, rng: Seed = None) -> np.ndarray:
+    """Draw final particles by weight and follow their ancestors back: ``(n_paths, T[, d])``.
+
+    It needs no transition density, but the paths share their early steps on a long series.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> model = fk.models.StochasticVolatility(mu=-1, rho=0.95, sigma=0.15)
+    >>> smc = fk.SMC(fk.Bootstrap(model, [0.3, -1.2]), n_particles=50, keep_history=True)
+    >>> genealogy_sample(smc.run().history, 10, rng=1).shape
+    (10, 2)
+    """
+    chosen = _final_particles(history, n_paths, as_generator(rng))
+    for t in range(len(history) - 1, 0, -1):
+        chosen[t - 1] = history._lineage[t, chosen[t]]
+    return _paths(history, chosen)
+
+
+def backward_sample(
+    history: History, n_paths: int, *, method: str = "mcmc", n_moves: int = 1, rng: Seed = None
+) -> np.ndarray:
+    r"""Draw paths from the smoothing law by backward sampling: ``(n_paths, T[, d])``.
+
+    Going back in time, each path picks its parent :math:`j` with probability
+
+    .. math:: \propto w_{t-1}^j \, f_t(x_t \mid x_{t-1}^j),
+
+    times the observation's density if that depends on ``x_prev``.
+
+    Parameters
+    ----------
+    history
+        From ``SMC(..., keep_history=True).run().history``.
+    method
+        ``"mcmc"`` makes `n_moves` Metropolis moves from the particle's own ancestor, at a cost
+        linear in the particles and paths. ``"exact"`` weighs every parent, at their product.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> model = fk.models.StochasticVolatility(mu=-1, rho=0.95, sigma=0.15)
+    >>> smc = fk.SMC(fk.Bootstrap(model, [0.3, -1.2]), n_particles=50, keep_history=True)
+    >>> backward_sample(smc.run().history, 10, rng=1).shape
+    (10, 2)
+    """
+    if method not in ("mcmc", "exact"):
+        raise ValueError(f'method must be "mcmc" or "exact", not {method!r}.')
+    n_moves, generator = whole_number("n_moves", n_moves), as_generator(rng)
+    _check(history)
+    # The filter may compile where the transition's density does not.
+    engine = Engine("numpy" if history._engine == "numpy" else "auto", history._n)
+    if method == "exact":
+        return sample_exactly(history, n_paths, engine, np.ones(len(history), bool), generator)
+    chosen = _final_particles(history, n_paths, generator)
+    link = Density(history.feynman_kac, LINK, engine, history._layout, n_paths, 1, len(history))
+    _go_back(
+        link,
+        parents.by_metropolis,
+        history,
+        chosen,
+        n_moves + 1,
+        generator,
+        n_moves,
+        stride_for(n_paths),
+    )
+    return _paths(history, chosen)
+
+
+def sample_exactly(
+    history: History, n_paths: int, engine: Engine, is_free: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Exact backward sampling, in which paths change parent only at the steps that are free."""
+    chosen = _final_particles(history, n_paths, rng)
+    link = Density(history.feynman_kac, LINK, engine, history._layout, history._n, 1, len(history))
+    _go_back(link, parents.exactly, history, chosen, n_paths, rng, is_free)
+    return _paths(history, chosen)
+
+
+def _go_back(
+    link: Density,
+    loop: Any,
+    history: History,
+    chosen: np.ndarray,
+    n_sweeps: int,
+    rng: np.random.Generator,
+    *more: Any,
+) -> None:
+    key, count = int(draw_keys(rng, 1)[0]), link.steps_per_call(n_sweeps)
+    for last in range(len(history) - 1, 0, -count):
+        first = max(1, last - count + 1)
+        link.run(loop, key, first, last, 0, history._trail, history._lineage, chosen, *more)
+
+
+def _check(history: Any) -> None:
+    if not isinstance(history, History):
+        raise TypeError(
+            f"Smoothing needs a History, not {history!r}. Run SMC with keep_history=True and "
+            "pass result.history."
+        )
+
+
+def _final_particles(history: History, n_paths: int, rng: np.random.Generator) -> np.ndarray:
+    """Room for each path's particle at each step, with the last step's drawn."""
+    _check(history)
+    n_paths = whole_number("n_paths", n_paths)
+    size = 8 * n_paths * len(history) * (1 + 2 * history._layout.width)
+    require_memory(size, f"{n_paths} paths of {len(history)} steps", "Draw fewer paths.")
+    chosen = np.empty((len(history), n_paths), np.int64)
+    chosen[-1] = multinomial(read_weights(history._trail[-1], history._n), n_paths, rng=rng)
+    return chosen
+
+
+def _paths(history: History, chosen: np.ndarray) -> np.ndarray:
+    trail, layout = history._trail, history._layout
+    n_steps, n_rows, stride = trail.shape
+    starts = (np.arange(n_steps)[:, None] * n_rows + np.arange(1, n_rows)) * stride
+    values = trail.take(chosen[:, :, None] + starts[:, None, :]).swapaxes(0, 1)
+    return np.ascontiguousarray(values if layout.shape else values[..., 0], DTYPES[layout.kind])

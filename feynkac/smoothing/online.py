@@ -1,0 +1,115 @@
+"""Smoothers that run as collectors, with memory that does not grow with time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from feynkac.collectors.base import RecursiveCollector
+from feynkac.engines.clouds import stride_for
+from feynkac.errors import ModelError, whole_number
+from feynkac.smoothing import parents
+from feynkac.weights import weighted_moments
+
+
+@attrs.frozen
+class FixedLag(RecursiveCollector):
+    """``"lagged_mean"`` and ``"lagged_variance"``: row t describes x at t − `lag` given y to t.
+
+    Rows before `lag` describe the first state. It follows the genealogy, so it needs no transition
+    density, and a long lag needs many particles.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> model = fk.models.StochasticVolatility(mu=-1, rho=0.95, sigma=0.15)
+    >>> smc = fk.SMC(fk.Bootstrap(model, [0.3, -1.2]), n_particles=50, collectors=[FixedLag(1)])
+    >>> smc.run().summaries["lagged_mean"].shape
+    (2,)
+    """
+
+    lag: int = attrs.field(converter=lambda lag: whole_number("lag", lag, 0))
+    prefix: str = attrs.field(default="", kw_only=True)
+
+    def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
+        recent = memory or []
+        if smc.step.resampled:
+            recent = [x[smc._position.ancestors] for x in recent]
+        recent = [*recent, smc.particles]
+        mean, variance = weighted_moments(smc.weights, recent[0])
+        values = {f"{self.prefix}lagged_mean": mean, f"{self.prefix}lagged_variance": variance}
+        return values, recent[1:] if len(recent) > self.lag else recent
+
+
+@attrs.frozen
+class Paris(RecursiveCollector):
+    r"""Olsson and Westerborn's PaRIS: the smoothed expectation of an additive functional.
+
+    .. math:: E\left[\sum_{s=0}^t h(s, x_{s-1}, x_s) \,\middle|\, y_{0:t}\right]
+
+    Parameters
+    ----------
+    function
+        ``h(t, x_prev, x)``, with one row a particle; ``x_prev`` is `None` at t = 0.
+    n_parents
+        How many parents each particle averages over: its ancestor and the Metropolis moves that
+        follow. Two or more keep the variance linear in t.
+    name
+        The summary's name.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> model = fk.models.StochasticVolatility(mu=-1, rho=0.95, sigma=0.15)
+    >>> total = Paris(lambda t, x_prev, x: x)
+    >>> smc = fk.SMC(fk.Bootstrap(model, [0.3, -1.2]), n_particles=50, collectors=[total])
+    >>> smc.run().summaries["smoothed_sum"].shape
+    (2,)
+    """
+
+    function: Callable[[int, Any, np.ndarray], Any]
+    n_parents: int = attrs.field(
+        default=2, kw_only=True, converter=lambda n: whole_number("n_parents", n, 2)
+    )
+    name: str = attrs.field(default="smoothed_sum", kw_only=True)
+
+    def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
+        if smc.t == 0:
+            sums = self._terms(smc, None)
+        else:
+            x_prev = smc._previous()[0]
+            sums = sum(
+                _carried(memory, j) + self._terms(smc, x_prev[j]) for j in self._parents(smc)
+            )
+            sums = sums / self.n_parents
+        mean = weighted_moments(smc.weights, sums)[0] if sums.ndim else sums
+        return {self.name: mean}, np.asarray(sums)
+
+    def _parents(self, smc: Any) -> list[np.ndarray]:
+        position, t, n = smc._position, smc.t, len(smc.weights)
+        trail = np.stack([position.before.cloud, position.state.cloud])
+        # A dead particle has no parents to speak of, so a live one stands in.
+        children = np.where(smc.weights > 0, np.arange(n), smc.weights.argmax())
+        found = [position.ancestors[children]]
+        for move in range(1, self.n_parents):
+            lineage, chosen = np.stack([found[-1]] * 2), np.stack([children] * 2)
+            key = smc._streams.key("paris", move)
+            smc._link().run(
+                parents.by_metropolis, key, t, t, t - 1, trail, lineage, chosen, 1, stride_for(n)
+            )
+            found.append(chosen[0])
+        return found
+
+    def _terms(self, smc: Any, x_prev: Any) -> Any:
+        terms = np.asarray(self.function(smc.t, x_prev, smc.particles.copy()), float)
+        if terms.shape[:1] not in ((), smc.weights.shape):
+            raise ModelError(
+                f"At step {smc.t}: Paris's function gave shape {terms.shape}, not one row for "
+                f"each of the {len(smc.weights)} particles."
+            )
+        return terms
+
+
+def _carried(sums: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    return sums[parents] if sums.ndim else sums

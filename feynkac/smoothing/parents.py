@@ -1,0 +1,122 @@
+"""Draws of a particle's parent from the backward kernel, B(j) ∝ w_{t−1}^j f(x_t | x_{t−1}^j).
+
+Both loops go back through the steps from `last` to `first`. `trail[t - offset]` is the cloud of
+step t. `chosen[t - offset]` holds the particles whose parents are wanted, and receives nothing;
+the parents go to the row before it. Each loop returns a step and that step's status.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feynkac.arrays import Floats, Indices
+from feynkac.engines.loop import gather
+from feynkac.engines.sweeps import fill_uniforms, level, new_job_like, new_sums, sweep, totals
+from feynkac.native import native
+from feynkac.resampling import SYSTEMATIC, draw_ancestors, draw_independently
+
+
+@native
+def by_metropolis(
+    link: Any,
+    job: Indices,
+    key: int,
+    first: int,
+    last: int,
+    offset: int,
+    trail: np.ndarray,
+    lineage: np.ndarray,
+    chosen: np.ndarray,
+    n_moves: int,
+    stride: int,
+) -> tuple[int, int]:
+    """Start at each particle's own ancestor, and propose parents by their filtering weights.
+
+    The ancestor is already a draw from the backward kernel, so any number of moves is valid
+    (Bunch and Godsill; Dau and Chopin). `stride` is the padded number of paths.
+    """
+    n, m, rows = lineage.shape[1], chosen.shape[1], trail.shape[1]
+    children, parents = np.empty((rows, stride)), np.empty((rows, stride))
+    weights, uniforms, no_weights = np.empty(trail.shape[2]), np.empty(2 * stride), np.empty(0)
+    current, proposed, whole_job = (
+        np.empty(m),
+        np.empty(m, np.int64),
+        new_job_like(job, len(weights)),
+    )
+    sums, whole_sums = new_sums(job), new_sums(whole_job)
+    for t in range(last, first - 1, -1):
+        row = t - offset
+        before, found = trail[row - 1], chosen[row - 1]
+        gather(trail[row], chosen[row], children)
+        _follow(lineage[row], chosen[row], found)
+        sweep(0, whole_job, t, key, before, before, 0.0, weights, whole_sums)
+        level(weights, whole_sums)
+        for move in range(n_moves + 1):
+            if move:
+                fill_uniforms(job, uniforms, 2 * stride, key ^ move, t)
+                draw_independently(weights[:n], uniforms, proposed)
+            gather(before, proposed if move else found, parents)
+            status = sweep(link, job, t, key, parents, children, 0.0, no_weights, sums)
+            if status:
+                return t, status
+            _accept(move == 0, children[0], uniforms[stride:], proposed, current, found)
+    return first, 0
+
+
+@native
+def exactly(
+    link: Any,
+    job: Indices,
+    key: int,
+    first: int,
+    last: int,
+    offset: int,
+    trail: np.ndarray,
+    lineage: np.ndarray,
+    chosen: np.ndarray,
+    is_free: np.ndarray,
+) -> tuple[int, int]:
+    """Weigh every possible parent. At a step that is not `is_free`, keep the ancestor."""
+    n, m = lineage.shape[1], chosen.shape[1]
+    child, weights = np.empty(trail.shape[1:]), np.empty(trail.shape[2])
+    uniforms, copies, sums = np.empty(m + trail.shape[2]), np.empty(n, np.int64), new_sums(job)
+    for t in range(last, first - 1, -1):
+        row = t - offset
+        _follow(lineage[row], chosen[row], chosen[row - 1])
+        fill_uniforms(job, uniforms, m, key, t)
+        for i in range(m if is_free[row] else 0):
+            copies.fill(chosen[row, i])
+            gather(trail[row], copies, child)
+            status = sweep(link, job, t, key, trail[row - 1], child, 0.0, weights, sums)
+            if status:
+                return t, status
+            # Rounding can make a point mass miss even the true parent, which is then kept.
+            if totals(sums)[0] > -np.inf:
+                total, parent = level(weights, sums), chosen[row - 1, i : i + 1]
+                draw_ancestors(SYSTEMATIC, weights[:n], total, uniforms[i:], parent)
+    return first, 0
+
+
+@native
+def _follow(ancestors: Indices, children: Indices, out: Indices) -> None:
+    for i, child in enumerate(children):
+        out[i] = ancestors[child]
+
+
+@native
+def _accept(
+    is_first: bool,
+    scores: Floats,
+    uniforms: Floats,
+    proposed: Indices,
+    current: Floats,
+    found: Indices,
+) -> None:
+    for i in range(len(found)):
+        if is_first:
+            current[i] = scores[i]
+        else:
+            is_accepted = uniforms[i] < math.exp(scores[i] - current[i])
+            current[i] = scores[i] if is_accepted else current[i]
+            found[i] = proposed[i] if is_accepted else found[i]
