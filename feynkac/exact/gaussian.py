@@ -8,8 +8,8 @@ from feynkac.arrays import Floats
 from feynkac.errors import DataError, ModelError
 from feynkac.exact import recursions
 from feynkac.exact.base import ExactFilter
-from feynkac.exact.recursions import FACTOR, OFFSET, WEIGHTS
 from feynkac.exact.results import Smoothed
+from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, moments
 from feynkac.models.laws import at_step
 
 _NO_LINKS = np.empty((0, 0, 0))
@@ -85,7 +85,7 @@ class GaussianFilter(ExactFilter):
         return self._unflattened(beliefs), links[:0:-1].copy()
 
     def _describe(self, beliefs: Floats) -> dict[str, Floats]:
-        means, variances, covariances = recursions.moments(np.require(beliefs, float, ["C", "W"]))
+        means, variances, covariances = moments(np.require(beliefs, float, ["C", "W"]))
         shape = (len(beliefs), *self._state_shape)
         return {
             "mean": means.reshape(shape),

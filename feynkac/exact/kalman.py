@@ -6,9 +6,9 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.errors import ModelError
-from feynkac.exact import recursions
 from feynkac.exact.gaussian import GaussianFilter, propagate
 from feynkac.exact.results import GaussianForecast
+from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, tabulate
 from feynkac.models.linear_gaussian import LinearGaussian
 from feynkac.models.linear_system import AffineGaussian
 from feynkac.observations import Observations
@@ -28,7 +28,9 @@ class Kalman(GaussianFilter):
 
     Covariances are carried as :math:`L D L^\top` factors, so they may be singular or nearly
     diffuse. An observed value that the model predicts with certainty adds nothing to the
-    log-likelihood if it is as predicted, and raises a `DataError` if it is not.
+    log-likelihood if it is as predicted, and raises a `DataError` if it is not. Where more
+    components are seen without noise than there are shocks, and part of the state is hidden,
+    rounding can build up until this error is raised; a tiny observation noise prevents that.
 
     The result's summaries are ``"log_z"``, ``"mean"``, ``"variance"`` and ``"covariance"``.
 
@@ -117,7 +119,7 @@ def _require_linear(model: Any) -> None:
 
 def _tabulate(law: AffineGaussian) -> Floats:
     # Copies are always writeable, so numba compiles for one kind of array only.
-    return recursions.tabulate(law.offset.copy(), law.cov.copy(), law.matrix.copy())
+    return tabulate(law.offset.copy(), law.cov.copy(), law.matrix.copy())
 
 
 def _output_moments(law: AffineGaussian, beliefs: Floats, start: int) -> tuple[Floats, Floats]:
@@ -126,8 +128,8 @@ def _output_moments(law: AffineGaussian, beliefs: Floats, start: int) -> tuple[F
         stack if len(stack) == 1 else stack[start : start + len(beliefs)]
         for stack in (law.offset, law.cov, law.matrix)
     )
-    mean = offset + (matrix @ beliefs[:, :, recursions.OFFSET, None])[:, :, 0]
-    loadings = matrix @ beliefs[:, :, recursions.FACTOR :]
-    variance = (loadings**2 @ beliefs[:, :, recursions.WEIGHTS, None])[:, :, 0]
+    mean = offset + (matrix @ beliefs[:, :, OFFSET, None])[:, :, 0]
+    loadings = matrix @ beliefs[:, :, FACTOR:]
+    variance = (loadings**2 @ beliefs[:, :, WEIGHTS, None])[:, :, 0]
     variance += cov.diagonal(axis1=1, axis2=2)
     return (mean[:, 0], variance[:, 0]) if law.is_scalar else (mean, variance)

@@ -8,9 +8,8 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.errors import DataError, ModelError
-from feynkac.exact import recursions
 from feynkac.exact.gaussian import GaussianFilter, propagate
-from feynkac.exact.recursions import FACTOR, OFFSET, WEIGHTS
+from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, tabulate
 from feynkac.feynman_kac.filtering import Bootstrap
 from feynkac.models.laws import Law, Laws, at_step
 
@@ -43,7 +42,7 @@ class LinearisedFilter(GaussianFilter):
         self._state_shape = law.distribution.event_shape or ()
         if means.shape[1] > 1:
             self._state_shape = means.shape[1:]
-        return recursions.tabulate(means, covariances, np.empty((*means.shape, 0))).reshape(-1)
+        return tabulate(means, covariances, np.empty((*means.shape, 0))).reshape(-1)
 
     def _tables(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
         t, d = start, len(belief)
@@ -76,7 +75,7 @@ class LinearisedFilter(GaussianFilter):
                 offset = mean - matrix @ belief[:, OFFSET]
         except (ModelError, DataError) as error:
             raise at_step(t, error) from error.__cause__
-        return recursions.tabulate(*(part[None].copy() for part in (offset, covariance, matrix)))
+        return tabulate(*(part[None].copy() for part in (offset, covariance, matrix)))
 
     def _gaussian_moments(self, law: Law, n: int) -> tuple[Floats, Floats]:
         """The means ``(n, k)`` and covariances ``(n, k, k)`` of a law for `n` points."""

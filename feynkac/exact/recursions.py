@@ -1,11 +1,6 @@
 """The Gaussian recursions under every Kalman filter and smoother, in square-root-free form.
 
-A *table* of shape ``(k, 2 + k + j)`` holds the law of k outputs given j inputs x,
-
-    offset + matrix @ x + factor @ z,    z ~ N(0, diag(weights)),
-
-as the columns ``[offset, weights, factor, matrix]``. A *belief* is a table with no inputs. A stack
-of tables has one for each step, and its last one serves for all later steps.
+Laws and beliefs are held as in `feynkac.exact.tables`.
 
 A step writes the observation and the new state as sums of independent noises, and makes these
 rows orthogonal by Thornton's weighted Gram–Schmidt process. No covariance is subtracted or
@@ -19,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Floats
+from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS
 from feynkac.native import native
 
-OFFSET, WEIGHTS, FACTOR = 0, 1, 2
 _VALUE, _SIZE = 0, 1
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -32,8 +27,6 @@ _CANCELLED = 1e-12
 _EXHAUSTED = 1e-7
 # A variance that decays for ever is cut off before it loses digits as a subnormal number.
 _SMALLEST_VARIANCE = 1e-280
-# A share of a variance that is left this small by the other components is rounding error.
-_EXPLAINED = 1e-13
 # The relative gap allowed between an observation and a prediction that has no uncertainty.
 _AGREEMENT = 1e-9
 _LAST_BITS = 1e-15
@@ -44,46 +37,6 @@ def _inlined(function: Callable[..., Any]) -> Any:
     dispatcher = native(function)
     dispatcher.targetoptions.update(forceinline=True, no_cpython_wrapper=True)
     return dispatcher
-
-
-@native
-def tabulate(offsets: Floats, covariances: Floats, matrices: Floats) -> Floats:
-    """The stack of tables for three stacks, each with one entry or with one for each step."""
-    lengths = len(offsets), len(covariances), len(matrices)
-    _, k, j = matrices.shape
-    tables = np.zeros((max(lengths), k, FACTOR + k + j))
-    remainder = np.empty((k, k))
-    for t in range(len(tables)):
-        _factorise(covariances[min(t, lengths[1] - 1)], remainder, tables[t])
-        for row in range(k):
-            tables[t, row, OFFSET] = offsets[min(t, lengths[0] - 1), row]
-            for column in range(j):
-                tables[t, row, FACTOR + k + column] = matrices[min(t, lengths[2] - 1), row, column]
-    return tables
-
-
-@_inlined
-def _factorise(covariance: Floats, remainder: Floats, table: Floats) -> None:
-    """Fill in the weights and the factor by LDLᵀ, with the least explained component first."""
-    k = len(covariance)
-    for i in range(k):
-        for j in range(k):
-            remainder[i, j] = covariance[i, j]
-    for column in range(k):
-        pivot, largest = -1, _EXPLAINED
-        for i in range(k):
-            if covariance[i, i] > 0 and remainder[i, i] / covariance[i, i] > largest:
-                pivot, largest = i, remainder[i, i] / covariance[i, i]
-        if pivot < 0:
-            return
-        weight = table[column, WEIGHTS] = remainder[pivot, pivot]
-        for i in range(k):
-            table[i, FACTOR + column] = remainder[i, pivot] / weight
-        for i in range(k):
-            for j in range(k):
-                term = weight * table[i, FACTOR + column] * table[j, FACTOR + column]
-                is_noise = i != j and abs(remainder[i, j] - term) <= _EXPLAINED * abs(term)
-                remainder[i, j] = 0.0 if is_noise else remainder[i, j] - term
 
 
 @native
@@ -112,7 +65,7 @@ def scan(
     # Beside each coefficient is the size of the terms that it came from.
     rows, weights = np.empty((2, n_rows, n_noises)), np.empty(n_noises)
     means, variances, gains = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, n_rows))
-    log_variances, is_settled = np.empty(p), False
+    log_variances, is_settled, has_certain = np.empty(p), False, False
     for i in range(len(increments)):
         t = start + i
         move, sensor = min(t, len(moves) - 1), min(t, len(sensors) - 1)
@@ -122,12 +75,16 @@ def scan(
             _write_state(beliefs, i, moves, move, t > 0, p, rows, weights)
             _write_observation(sensors, sensor, d, rows, weights)
             _orthogonalise(rows, weights, data, t, variances, gains)
+            has_certain = False
             for j in range(p):
                 log_variances[j] = math.log(variances[j])
+                has_certain |= variances[j] == 0 and not math.isnan(data[t, j])
             is_last_law = t > 0 and move == len(moves) - 1 and sensor == len(sensors) - 1
             is_settled = is_last_law and _settle(beliefs, i, p, variances, gains)
         _predict(beliefs, i, moves, move, t > 0, sensors, sensor, means)
         increments[i] = _condition(data, t, d, variances, log_variances, gains, means)
+        if has_certain:
+            _anchor(sensors, sensor, data, t, d, means)
         total = 0.0
         for j in range(d):
             beliefs[i + 1, j, OFFSET] = means[p + j]
@@ -347,18 +304,33 @@ def _recent_size(data: Floats, t: int, j: int, d: int, gains: Floats) -> float:
     return size
 
 
-@native
-def moments(beliefs: Floats) -> tuple[Floats, Floats, Floats]:
-    """The means, marginal variances and covariance matrices of a stack of beliefs."""
-    n, d, _ = beliefs.shape
-    means, variances, covariances = np.empty((n, d)), np.empty((n, d)), np.empty((n, d, d))
-    for t in range(n):
-        for i in range(d):
-            for j in range(i + 1):
-                total = 0.0
-                for k in range(d):
-                    loading = beliefs[t, k, WEIGHTS] * beliefs[t, i, FACTOR + k]
-                    total += loading * beliefs[t, j, FACTOR + k]
-                covariances[t, i, j] = covariances[t, j, i] = total
-            means[t, i], variances[t, i] = beliefs[t, i, OFFSET], covariances[t, i, i]
-    return means, variances, covariances
+@_inlined
+def _anchor(sensors: Floats, sensor: int, data: Floats, t: int, d: int, means: Floats) -> None:
+    """Move the state's mean the shortest way onto the components observed without noise.
+
+    No gain corrects the rounding error in what is certain, and it can grow from step to step.
+    """
+    p = sensors.shape[1]
+    directions = np.zeros((p, d))
+    for j in range(p):
+        noise, length, remaining = 0.0, 0.0, 0.0
+        for k in range(p):
+            noise += sensors[sensor, k, WEIGHTS] * abs(sensors[sensor, j, FACTOR + k])
+        if noise > 0 or math.isnan(data[t, j]):
+            continue
+        gap = data[t, j] - sensors[sensor, j, OFFSET]
+        for k in range(d):
+            entry = directions[j, k] = sensors[sensor, j, FACTOR + p + k]
+            gap, length = gap - entry * means[p + k], length + entry * entry
+        for i in range(j):
+            overlap = 0.0
+            for k in range(d):
+                overlap += directions[i, k] * directions[j, k]
+            for k in range(d):
+                directions[j, k] -= overlap * directions[i, k]
+        for k in range(d):
+            remaining += directions[j, k] * directions[j, k]
+        scale = 1 / math.sqrt(remaining) if remaining > _EXHAUSTED * length else 0.0
+        for k in range(d):
+            directions[j, k] *= scale
+            means[p + k] += directions[j, k] * scale * gap

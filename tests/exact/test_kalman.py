@@ -228,6 +228,17 @@ def test_a_certain_observation_adds_nothing_even_where_it_is_zero():
     assert log_z[-1] == log_z[1] != log_z[0]
 
 
+@given(st.integers(0, 10**6))
+def test_rounding_does_not_build_up_in_what_is_certain(seed):
+    # One shock drives two components, both seen exactly, so the second is always certain.
+    rng = np.random.default_rng(seed)
+    (matrix, sensor), shock = rng.normal(size=(2, 2, 2)), rng.normal(size=2)
+    matrix *= 0.8 / np.abs(np.linalg.eigvals(matrix)).max()
+    model = LinearGaussian(matrix, np.outer(shock, shock), sensor, np.zeros((2, 2)), 0, np.eye(2))
+    x, y = model.simulate(200, rng=rng)
+    assert_close(fk.Kalman(model, y).smooth().mean, x)
+
+
 def test_an_impossible_observation_is_named_and_the_earlier_steps_are_kept():
     kalman = fk.Kalman(LocalLevel(0, 0, 0, 1), [0.3, 0.3, 0.3001, 0.3])
     for action in (kalman.run, kalman.smooth):
