@@ -155,7 +155,7 @@ class Conjugate(Proposal):
         d = self.state.d
         centre: Vector = [0.0] * d
         axes: list[Vector] = np.eye(d).tolist()
-        terms = []
+        terms: Vector = []
         for (*slopes, residual), noise in zip(self.equations, self.variances, strict=True):
             loadings = [dot(axis, slopes) for axis in axes] if terms else slopes
             gain = combine(axes, loadings) if terms else slopes

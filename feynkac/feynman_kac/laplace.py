@@ -18,14 +18,15 @@ from feynkac.feynman_kac.components import (
 )
 from feynkac.feynman_kac.mode_search import Search, find_mode
 from feynkac.feynman_kac.proposals import Proposal
-from feynkac.feynman_kac.target import all_of
 from feynkac.feynman_kac.whitening import Whitening
 
 # The transition's share of the mixture. A survey along a few lines can vouch for a scalar state,
 # but not for a vector.
 _SHARE_IF_IRREGULAR, _SHARE_IF_VECTOR = 0.3, 0.1
-_FIRST_DISTANCE = 1.5  # in local widths, where a Gaussian has fallen by 2.25 on its two sides
-_SLIGHT_FALL = 1.2
+_FIRST_DISTANCE, _TINY_STEP = 1.5, 0.03  # in local widths
+# Falls of the log-target are summed over both sides, which makes a Gaussian's the squared distance.
+_HEAVY_TAIL = 0.7  # as a fraction of that
+_BULK = 10.0  # the fall within which the proposal's width should match the target's
 _REACH = 5.0  # in sds of the transition
 _MAX_DOUBLINGS = 50
 _ROUNDING = 1e-7
@@ -36,7 +37,7 @@ class Laplace(Proposal):
 
     Giving the transition a share α bounds the weight by g / α, so a second mode or a heavy tail
     that the Gaussian misses is still visited: Hesterberg's defensive mixture. For a scalar state
-    whose likelihood is smooth and log-concave, α is 0.
+    whose likelihood is log-concave and has no heavy tails, α is 0.
     """
 
     def __init__(self, state: Whitening) -> None:
@@ -80,18 +81,21 @@ class Laplace(Proposal):
 def _survey(state: Whitening, mode: Search) -> tuple[Array, Vector]:
     """Walk from the mode both ways along each axis, doubling the distance at each pass.
 
-    Returns whether log g was concave and the curvature a fair guide to the width, and a factor by
-    which to stretch each axis where it was not, as at a kink.
+    Returns whether log g was concave and fell about as fast as its curvature foretold, and a factor
+    by which to stretch each axis where the curvature misled.
     """
     zero, d, centre = state.zero, state.d, state.point(mode.z)
     moves = [state.displacement(axis) for axis in mode.axes]
     narrowest = functools.reduce(np.minimum, [axis[-1] for axis in mode.axes])
     # A rival mode cannot lie much further from the transition's mean than this one does.
     limit = (_REACH + 2 * np.sqrt(dot(mode.z, mode.z))) / narrowest
+    # A search that ends with tiny steps has closed in on a kink, where curvature means nothing.
+    has_stalled = mode.radius < _TINY_STEP * narrowest
+    first = np.where(has_stalled, _TINY_STEP**2, _FIRST_DISTANCE)
     rounding = _ROUNDING * (1 + abs(mode.log_likelihood))
 
     def one_pass(arrays: tuple[Array, ...]) -> tuple[Vector, Array]:
-        near, far, is_concave, *rest = arrays
+        near, far, is_regular, *rest = arrays
         stretches, heights, slopes = rest[:d], rest[d : 3 * d], rest[3 * d :]
         rises = [
             state.log_likelihood(plus(centre, move, distance)) - mode.log_likelihood
@@ -101,15 +105,16 @@ def _survey(state: Whitening, mode: Search) -> tuple[Array, Vector]:
         chords = scaled(minus(rises, heights), 1 / (far - near))
         for chord, slope in zip(chords, slopes, strict=True):
             slack = np.where(slope > -np.inf, _ROUNDING * abs(slope), 0.0) + rounding
-            is_concave = is_concave & ~(chord > slope + slack)
+            is_regular = is_regular & ~(chord > slope + slack)
         for j, axis in enumerate(mode.axes):
             fall = far * far * dot(axis, axis) - rises[2 * j] - rises[2 * j + 1]
-            stretches[j] = np.where(fall < _SLIGHT_FALL, far + far, stretches[j])
-        return [far, far + far, is_concave, *stretches, *rises, *chords], ~(far < limit)
+            is_misled = has_stalled | (fall < _HEAVY_TAIL * far * far)
+            is_regular = is_regular & ~is_misled
+            matching = np.fmin(far / np.sqrt(fall), 1 / axis[-1])  # never wider than the transition
+            stretches[j] = np.where(is_misled & (fall < _BULK), matching, stretches[j])
+        return [far, far + far, is_regular, *stretches, *rises, *chords], ~(far < limit)
 
-    start = [zero, zero + _FIRST_DISTANCE, zero == 0]
+    start = [zero, first, zero == 0]
     start += [zero + 1] * d + [zero] * (2 * d) + [zero + np.inf] * (2 * d)
-    _, _, is_concave, *rest = iterate(one_pass, start, _MAX_DOUBLINGS)
-    # With no mode to start from, the proposal stays the transition.
-    stretches = choose(mode.log_likelihood > -np.inf, rest[:d], [1.0] * d)
-    return is_concave & all_of(stretch == 1 for stretch in stretches), stretches
+    _, _, is_regular, *rest = iterate(one_pass, start, _MAX_DOUBLINGS)
+    return is_regular, rest[:d]

@@ -23,9 +23,9 @@ _MAX_PASSES = 80
 _TOLERANCE = 1e-3  # of a step, in local widths; taking that step leaves about its square
 _START = 0.01  # off centre, since a symmetric model has a stationary point at 0
 _FIRST_RADIUS = 2.0
-# The squared spacing of the differences, in local widths. It grows with the log-likelihood, whose
-# rounding would otherwise swamp them.
-_SPACING, _SPACING_PER_SIZE = 1e-3, 1e-8
+# The spacing of the differences, in local widths. Where log g is large its rounding would swamp
+# them, so the spacing then grows, up to the same fraction of the transition's width.
+_SPACING, _LARGE = 0.02, 1e5
 _ROUNDING = 1e-12
 
 
@@ -115,18 +115,20 @@ def _derivatives(
     """log g at `z`, and the target's gradient and curvature (a lower triangle) along `axes`."""
     centre = state.point(z)
     value = state.log_likelihood(centre)
-    squared = _SPACING + _SPACING_PER_SIZE * abs(value)
-    spacing = np.sqrt(squared)
-    moves = [scaled(state.displacement(axis), spacing) for axis in axes]
+    wanted = _SPACING * np.sqrt(1 + abs(value) / _LARGE)
+    spacings = [np.minimum(wanted, _SPACING / axis[-1]) for axis in axes]
+    moves = [scaled(state.displacement(a), h) for a, h in zip(axes, spacings, strict=True)]
     points = [plus(centre, move) for move in moves]
     ahead = [state.log_likelihood(point) - value for point in points]
     behind = [state.log_likelihood(minus(centre, move)) - value for move in moves]
     gradient, curvature = [], []
-    for i, axis in enumerate(axes):
+    for i, (axis, h) in enumerate(zip(axes, spacings, strict=True)):
         both = [state.log_likelihood(plus(points[i], move)) - value for move in moves[:i]]
         seconds = [both[j] - ahead[i] - ahead[j] for j in range(i)] + [ahead[i] + behind[i]]
-        gradient.append((ahead[i] - behind[i]) / (spacing + spacing) - dot(axis, z))
-        curvature.append([dot(axis, axes[j]) - seconds[j] / squared for j in range(i + 1)])
+        gradient.append((ahead[i] - behind[i]) / (h + h) - dot(axis, z))
+        curvature.append(
+            [dot(axis, axes[j]) - seconds[j] / (h * spacings[j]) for j in range(i + 1)]
+        )
     return value, gradient, curvature
 
 
