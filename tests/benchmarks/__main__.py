@@ -1,0 +1,85 @@
+"""Time feynkac beside its peers and against its own targets, and print Markdown tables.
+
+The peers are installed from PyPI into `.peers/` when they are first needed. The exit status is 1
+if a benchmark fails or contestants disagree on an answer; a missed target is only marked.
+"""
+
+import argparse
+import json
+import sys
+import traceback
+from pathlib import Path
+
+from tests.benchmarks import against_peers, overheads, scaling, starting
+from tests.benchmarks.bench import Bench
+
+USUAL = [
+    against_peers.volatility,
+    against_peers.smc2,
+    against_peers.ucsv,
+    against_peers.bearings,
+    against_peers.counts,
+    against_peers.sir,
+    against_peers.pmmh,
+    against_peers.backward,
+    overheads.floor,
+    overheads.moments,
+    overheads.stepping,
+    overheads.numpy_engine,
+    overheads.kalman,
+    overheads.efficiency,
+    overheads.cpus,
+    starting.startup,
+    scaling.growth,
+    scaling.updates,
+    scaling.cluster,
+]
+BY_NAME = {benchmark.__name__: benchmark for benchmark in [*USUAL, scaling.inflation]}
+
+
+def parse_arguments():
+    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=BY_NAME,
+        metavar="NAME",
+        help=f"any of {', '.join(BY_NAME)}; the last is long, and runs only when named",
+    )
+    parser.add_argument("--quick", action="store_true", help="small sizes, to try the harness")
+    parser.add_argument("--json", type=Path, metavar="PATH", help="also save tables and raw times")
+    parser.add_argument(
+        "--floor",
+        type=lambda text: Path(text).resolve(),
+        metavar="PATH",
+        help="a Python file with a hand-fused log_likelihood(data, n, mu, rho, sigma, key)",
+    )
+    arguments = parser.parse_args()
+    if arguments.floor and not arguments.floor.is_file():
+        parser.error(f"--floor: there is no file {arguments.floor}")
+    if arguments.json and not arguments.json.parent.is_dir():
+        parser.error(f"--json: there is no folder {arguments.json.parent}")
+    return arguments
+
+
+def main():
+    arguments = parse_arguments()
+    chosen = [BY_NAME[name] for name in arguments.only] if arguments.only else USUAL
+    with Bench(quick=arguments.quick, floor=arguments.floor) as bench:
+        for benchmark in chosen:
+            print(benchmark.__name__, file=sys.stderr)
+            try:
+                benchmark(bench)
+            except Exception as error:  # the other benchmarks' results are still wanted
+                traceback.print_exc()
+                bench.notes.append(f"**`{benchmark.__name__}` failed.** {error}")
+                bench.has_failed = True
+    print(bench.markdown())
+    if arguments.json:
+        found = {"notes": bench.notes, "tables": bench.tables, "measurements": bench.measurements}
+        arguments.json.write_text(json.dumps(found, indent=1, ensure_ascii=False), "utf-8")
+    return int(bench.has_failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

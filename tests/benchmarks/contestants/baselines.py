@@ -1,0 +1,31 @@
+"""Jobs of the baselines that run in feynkac's own environment."""
+
+import functools
+import importlib.util
+
+import numpy as np
+
+
+def fused_filter(seed, model, parameters, data, n, path):
+    """The hand-fused volatility filter in the file at `path`."""
+    data, log_likelihood = np.array(data), _module_at(path).log_likelihood
+    return lambda: log_likelihood(data, n, key=seed, **parameters)
+
+
+@functools.cache
+def _module_at(path):
+    spec = importlib.util.spec_from_file_location("floor", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def statsmodels_kalman(seed, data, state_sd, observation_sd):
+    """The likelihood alone, of a model that is already built, as its optimiser calls it."""
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    model = UnobservedComponents(np.array(data), "local level", loglikelihood_burn=0)
+    model.ssm.initialize_known(np.zeros(1), np.eye(1))
+    variances = np.array([observation_sd, state_sd]) ** 2
+    model.loglike(variances)  # the first call allocates the filter
+    return lambda: model.loglike(variances)

@@ -1,0 +1,157 @@
+"""feynkac's jobs. Building the model and the filter, and tracing, are part of the timed work."""
+
+import atexit
+import functools
+import json
+import warnings
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+import feynkac as fk
+from feynkac import distributions as dist
+from feynkac.weights import weighted_quantiles
+from tests.benchmarks.contestants.feynkac_models import MODELS, PRIOR, SlowVolatility, Volatility
+
+# Short chains, small filters and a slow model are all on purpose here.
+warnings.simplefilter("ignore", fk.DegeneracyWarning)
+warnings.simplefilter("ignore", fk.SlowModelWarning)
+
+# Named, so that a model that stopped compiling would fail rather than be timed on NumPy.
+COMPILED = "compiled"
+SETTINGS = {"resampling": "systematic", "schedule": fk.EssBelow(0.5)}
+
+
+def particle_filter(
+    seed,
+    model,
+    parameters,
+    data,
+    n,
+    *,
+    feynman_kac="Bootstrap",
+    has_moments=False,
+    is_stepped=False,
+    engine=COMPILED,
+    n_threads=None,
+):
+    data = np.array(data)
+
+    def work():
+        smc = fk.SMC(
+            getattr(fk, feynman_kac)(MODELS[model](**parameters), data),
+            n_particles=n,
+            collectors=[fk.collectors.Moments()] if has_moments else [],
+            engine=engine,
+            n_threads=n_threads,
+            rng=seed,
+            **SETTINGS,
+        )
+        if is_stepped:
+            for _ in smc:
+                pass
+        return smc.run().log_z
+
+    return work
+
+
+def smc2(seed, data, **sizes):
+    data = np.array(data)
+    return lambda: fk.SMC2(Volatility, PRIOR, data, engine=COMPILED, rng=seed, **sizes).run().log_z
+
+
+def pmmh(seed, model, parameters, data, n, n_iterations):
+    """The chain finds its own start, within the timed work, so `parameters` is not used."""
+    data = np.array(data)
+    sizes = {"n_x": n, "n_chains": 1, "n_iterations": n_iterations, "n_warmup": n_iterations // 2}
+
+    def work():
+        chain = fk.PMMH(MODELS[model], PRIOR, data, engine=COMPILED, rng=seed, **sizes)
+        return chain.run().posterior.mean["mu"]
+
+    return work
+
+
+def backward(seed, model, parameters, data, n, n_paths):
+    rng, bootstrap = np.random.default_rng(seed), fk.Bootstrap(MODELS[model](**parameters), data)
+    smc = fk.SMC(bootstrap, n_particles=n, keep_history=True, engine=COMPILED, rng=rng, **SETTINGS)
+    history, middle = smc.run().history, len(data) // 2
+    return lambda: fk.smoothing.backward_sample(history, n_paths, rng=rng)[:, middle].mean()
+
+
+def kalman(seed, data, state_sd, observation_sd):
+    data = np.array(data)
+    return lambda: fk.Kalman(fk.models.LocalLevel(state_sd, observation_sd, 0, 1), data).run().log_z
+
+
+def update(seed, method, past, news):
+    if method == "SMC":
+        run = fk.SMC(fk.Bootstrap(Volatility(-1, 0.95, 0.15), past[:-1]), n_particles=100, rng=seed)
+    elif method == "SMC2":
+        run = fk.SMC2(
+            Volatility, PRIOR, past[:-1], n_theta=20, n_x=100, schedule=fk.Never(), rng=seed
+        )
+    else:
+        run = fk.Kalman(fk.models.LocalLevel(0.1, 1, 0, 1), past[:-1])
+    run.run()
+    run.update(past[-1])  # the first update makes room for those that follow
+    return lambda: [run.update(y) for y in news][-1].log_z
+
+
+def on_cluster(seed, method, data, n_theta, address):
+    """One fixed seed, so that every cluster does the same work and must give the same answer."""
+    executor, sampler = _client(address).get_executor(), getattr(fk, method)
+    options = {"n_theta": n_theta, "n_x": 100, "n_moves": 5, "executor": executor, "rng": 1}
+
+    def work():
+        fit = sampler(SlowVolatility, PRIOR, data, **options).run()
+        assert fit.engine == "numpy"
+        return fit.log_z
+
+    return work
+
+
+@functools.cache
+def _client(address):
+    from distributed import Client
+
+    client = Client(address, set_as_default=False)
+    atexit.register(client.close)
+    return client
+
+
+@attrs.frozen(eq=False)
+class TrendAndCycle(fk.collectors.Collector):
+    """Quantiles of the trend, and of the observation less the trend."""
+
+    observations: np.ndarray
+
+    def collect(self, smc):
+        trend = weighted_quantiles(smc.weights, smc.particles[:, 0], (0.05, 0.5, 0.95))
+        # The levels are symmetric, so the cycle's quantiles mirror the trend's.
+        return {"trend": trend, "cycle": self.observations[smc.t] - trend[::-1]}
+
+
+def inflation(seed, path, **sizes):
+    """Writes the quantiles of each quarter to `path`."""
+    data = fk.datasets.us_inflation()
+    prior = {
+        "gamma": dist.Uniform(0, 1),
+        "initial_trend": dist.Normal(3, 2),
+        "initial_a": dist.Uniform(0, 2),
+        "initial_b": dist.Uniform(0, 2),
+    }
+    options = {"collectors": [TrendAndCycle(data.values)], "engine": COMPILED, "rng": seed}
+
+    def work():
+        fit = fk.SMC2(fk.models.UCSV, prior, data, **options, **sizes).run(progress=True)
+        columns = data.dates, fit.summaries["trend"], fit.summaries["cycle"]
+        rows = [
+            {"Quarter": str(date), "Trend": trend.tolist(), "Cycle": cycle.tolist()}
+            for date, trend, cycle in zip(*columns, strict=True)
+        ]
+        Path(path).write_text(json.dumps(rows))
+        return fit.log_z
+
+    return work
