@@ -1,6 +1,6 @@
 """An object-oriented Feynman–Kac framework for sequential Monte Carlo."""
 
-from feynkac import collectors, datasets, distributions, models, resampling, smoothing
+from feynkac import collectors, datasets, distributions, models, plot, resampling, smoothing
 from feynkac.engines.history import History
 from feynkac.errors import (
     CannotCompileError,

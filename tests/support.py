@@ -48,6 +48,9 @@ class Level(fk.StateSpaceModel):
         return dist.Normal(x, self.observation_sd)
 
 
+NILE_MODEL = fk.models.LocalLevel(*attrs.astuple(Level()))
+
+
 def nile():
     return np.array(fk.datasets.nile().values, dtype=float)
 
@@ -80,3 +83,10 @@ def assert_mean_matches(estimates, exact, *, slack=0.0):
 def assert_unbiased(log_estimates, exact_log):
     """The estimates of Z (not of log Z) average to the exact value."""
     assert_mean_matches(np.exp(np.asarray(log_estimates) - exact_log), 1.0)
+
+
+def assert_same_summaries(first, second):
+    """Two results have the same summaries, to the bit."""
+    assert first.summaries.keys() == second.summaries.keys()
+    for name, values in first.summaries.items():
+        np.testing.assert_array_equal(values, second.summaries[name], err_msg=name)

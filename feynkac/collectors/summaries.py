@@ -1,6 +1,6 @@
 """Collectors of moments, quantiles and predictions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -126,3 +126,12 @@ class Predictions(Collector):
         if self.levels:
             values["predicted_quantiles"] = weighted_quantiles(weights, draws, self.levels)
         return values
+
+
+def quantile_levels(collectors: Iterable[Collector]) -> dict[str, tuple[float, ...]]:
+    """The levels of each summary of quantiles, by its name."""
+    return {
+        ("predicted_" if isinstance(each, Predictions) else each.prefix) + "quantiles": each.levels
+        for each in collectors
+        if isinstance(each, Quantiles | Predictions)
+    }

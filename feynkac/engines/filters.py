@@ -16,7 +16,7 @@ from feynkac.engines.compiled.program import Program
 from feynkac.engines.loop import run_steps
 from feynkac.engines.numpy_engine import NumpyProgram, bad_state, bad_weight
 from feynkac.engines.selection import Selection
-from feynkac.engines.tasks import LOOK_AHEAD, POTENTIAL, PROPAGATE, Task
+from feynkac.engines.tasks import LOOK_AHEAD, PROPAGATE, Task
 from feynkac.errors import DegenerateWeightsError
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.models.laws import at_step
@@ -58,12 +58,11 @@ class ParticleFilter:
         feynman_kac: FeynmanKac,
         selection: Selection,
         engine: Engine,
-        *,
-        is_conditional: bool = False,
+        tasks: tuple[Task | None, ...] | None = None,
     ) -> None:
         self.feynman_kac, self.selection, self.engine = feynman_kac, selection, engine
-        look_ahead = LOOK_AHEAD if feynman_kac._looks_ahead and not is_conditional else None
-        self.tasks = PROPAGATE, look_ahead, POTENTIAL if is_conditional else None
+        self.tasks = tasks or (PROPAGATE, LOOK_AHEAD if feynman_kac._looks_ahead else None, None)
+        """What moves the particles, what looks ahead, and what weighs a pinned particle."""
         self.programs: list[Any] | None = None
         self._is_on_numpy = engine.requested == "numpy"
         self._job: Any = None

@@ -62,6 +62,12 @@ class History:
         return read_only(self._lineage)
 
     @property
+    def index(self) -> Any:
+        """The data's dates, one for each step, or the step numbers if it had none."""
+        observations = getattr(self.feynman_kac, "_observations", None)
+        return np.arange(len(self)) if observations is None else observations.labels(0, len(self))
+
+    @property
     def _n(self) -> Any:
         return self._lineage.shape[1]
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Array, as_array, private_copy
+from feynkac.errors import ModelError
 from feynkac.models.laws import check_draws
 
 _DEFINING_METHODS = frozenset({"sample_initial", "sample_transition", "log_potential"})

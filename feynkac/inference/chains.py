@@ -22,6 +22,7 @@ from feynkac.running.summaries import Summaries
 
 _CANDIDATES_PER_CHAIN = 10
 _MAX_SEARCHES = 20
+_N_ADAPTATIONS, _MIN_ADAPTATION_GAP = 20, 10
 _MAX_R_HAT, _MIN_ESS, _MIN_ACCEPTANCE = 1.05, 50, 0.02
 
 
@@ -111,6 +112,18 @@ class Chains(Sampler[ChainStep]):
         )
         assert proposal is not None
         return Population(points, joined([start.bank for start in starts])), proposal
+
+    def _adapted(self, proposal: Proposal, t: int) -> Proposal:
+        """From time to time in the warm-up, refit to the later half of all chains so far."""
+        gap = max(self._n_warmup // _N_ADAPTATIONS, _MIN_ADAPTATION_GAP)
+        if not gap <= t <= self._n_warmup or (self._n_warmup - t) % gap:
+            return proposal
+        recent = self._trace.read(t)["u"][t // 2 :]
+        return proposal.refitted(np.concatenate(recent))
+
+    def _is_rough(self, t: int) -> bool:
+        """Whether the proposal still knows little more than the prior."""
+        return t < self._n_warmup // 2 and self._n_x != "auto"
 
     def _summarise(self) -> dict[str, Any]:
         state = self._state

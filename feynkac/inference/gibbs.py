@@ -13,14 +13,14 @@ from feynkac.errors import DegenerateWeightsError, ModelError, whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.banks import Faults
 from feynkac.inference.chains import Chains, ChainStep
-from feynkac.inference.moves import is_accepted
+from feynkac.inference.moves import Proposal, is_accepted
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.running.limits import require_memory
 from feynkac.schedules import Every, Schedule, as_schedule
-from feynkac.smoothing.conditional import log_density, next_path
+from feynkac.smoothing.conditional import ParticleSystem, log_density, run_conditionally
 
 _EVERY_STEP = Every(1)
 _TARGET_ACCEPTANCE = 0.44  # the best for a random walk in one dimension
@@ -32,6 +32,7 @@ class _State(NamedTuple):
     faults: Faults
     points: Points
     paths: np.ndarray
+    proposal: Proposal
     log_scales: Floats
     moved: Floats
     n_x: int
@@ -44,8 +45,8 @@ class ParticleGibbs(Chains):
 
     .. math:: x_{0:T} \sim p(x_{0:T} \mid \theta, y), \qquad \theta \sim p(\theta \mid x_{0:T}, y).
 
-    It is exact with as few as two particles, but mixes slowly where the path pins θ down. With
-    every parameter fixed in the prior, it samples paths alone.
+    It is exact with as few as two particles. With every parameter fixed in the prior, it samples
+    paths alone.
 
     Parameters
     ----------
@@ -56,12 +57,18 @@ class ParticleGibbs(Chains):
     backward
         Draw the path by backward sampling. `False` follows the genealogy, which mixes far worse
         but, with a `conditional`, needs no transition density.
+    marginal
+        Without a `conditional`, also make one PMMH move in each iteration. Where the path pins θ
+        down, as it does a state's variance, this mixes many times faster. `False` gives the
+        plain Gibbs sampler.
     keep_paths
         Keep every iteration's paths, as ``summaries["path"]``: ``(n_iterations, n_chains, T[, d])``.
     schedule
         When the conditional filters resample.
-    model, prior, data, n_iterations, n_chains, n_warmup, n_x, inner, collectors, engine, n_threads, rng
+    model, prior, data, n_iterations, n_chains, n_warmup, n_x, inner, collectors, engine, rng
         As for `PMMH`; `inner` must be a particle filter.
+    n_threads, executor
+        They serve only the search for starting points; the chains then take turns.
 
     Examples
     --------
@@ -85,6 +92,7 @@ class ParticleGibbs(Chains):
         n_x: int | str = "auto",
         conditional: Callable[..., Mapping[str, Any]] | None = None,
         backward: bool = True,
+        marginal: bool = True,
         keep_paths: bool = False,
         inner: Any = Bootstrap,
         schedule: Schedule = _EVERY_STEP,
@@ -103,6 +111,7 @@ class ParticleGibbs(Chains):
         n_x = 2 if n_x == "auto" else whole_number("n_x", n_x, 2)
         self._conditional, self._schedule = conditional, as_schedule(schedule)
         self._is_backward, self._keep_paths = bool(backward), bool(keep_paths)
+        self._is_marginal = bool(marginal) and conditional is None
         size = 8 * len(problem.observations) * (3 * n_x + 2 * keep_paths * n_iterations * n_chains)
         require_memory(
             size, "The filter's history and the paths", "Use a smaller n_x, or keep no paths."
@@ -116,51 +125,85 @@ class ParticleGibbs(Chains):
     def _take_step(self, state: _State | None, faults: Faults) -> _State:
         t = self.t + 1
         rng = self._streams.generator("iteration", t)
-        points, paths, log_scales, n_x = (
-            (state.points, state.paths, state.log_scales, state.n_x)
-            if state
-            else self._start(rng, faults)
+        state = state or self._start(rng, faults)
+        points, log_scales, proposal = (
+            state.points,
+            state.log_scales,
+            self._adapted(state.proposal, t),
         )
+        systems = [
+            self._system(values, path, state.n_x, rng)
+            for values, path in zip(points.values, state.paths, strict=True)
+        ]
+        if self._is_marginal and points.u.size:
+            proposals = proposal.draw(points.u, rng, is_rough=self._is_rough(t))
+            points = self._marginal_move(points, systems, proposals, rng, faults)
+        engine = self._problem.engine
         paths = np.stack(
-            [
-                self._next_path(values, path, n_x, rng)
-                for values, path in zip(points.values, paths, strict=True)
-            ]
+            [each.draw_path(engine, rng, is_backward=self._is_backward) for each in systems]
         )
         is_free = np.ones(points.u.shape[1], bool)
         if self._conditional is not None:
             points, is_free = self._draw_conditionally(points, paths, rng)
         points, rates = self._metropolis(points, paths, np.exp(log_scales), is_free, rng, faults)
         if t < self._n_warmup:
-            log_scales = log_scales + (
-                rates.mean(axis=0) - _TARGET_ACCEPTANCE
-            ) * is_free * 2 / math.sqrt(t + 1)
+            excess = (rates.mean(axis=0) - _TARGET_ACCEPTANCE) * is_free
+            log_scales = log_scales + 2 * excess / math.sqrt(t + 1)
         moved = rates[:, is_free].mean(axis=1) if is_free.any() else np.ones(len(rates))
         step = ChainStep(t, t < self._n_warmup, float(moved.mean()))
-        return _State(step, faults, points, paths, log_scales, moved, n_x)
+        return _State(step, faults, points, paths, proposal, log_scales, moved, state.n_x)
 
-    def _start(self, rng: np.random.Generator, faults: Faults) -> tuple[Points, Any, Floats, int]:
+    def _start(self, rng: np.random.Generator, faults: Faults) -> _State:
         (points, bank), proposal = self._starting_points(rng, faults)
-        scales = np.linalg.norm(proposal.factor, axis=1) / 4
-        return points, [None] * self._n_chains, np.log(scales), bank.n_x
+        log_scales, no_paths = (
+            np.log(np.linalg.norm(proposal.factor, axis=1) / 4),
+            np.full(self._n_chains, None),
+        )
+        step = ChainStep(-1, True, math.nan)
+        return _State(step, faults, points, no_paths, proposal, log_scales, np.empty(0), bank.n_x)
 
-    def _next_path(
+    def _system(
         self,
         values: Floats,
         path: Any,
         n_x: int,
         rng: np.random.Generator,
         attempts: int = _ATTEMPTS,
-    ) -> np.ndarray:
+    ) -> ParticleSystem:
         subject, engine = self._problem.build(values), self._problem.engine
         try:
-            return next_path(
-                subject, path, n_x, self._schedule, engine, rng, is_backward=self._is_backward
-            )
+            return run_conditionally(subject, path, n_x, self._schedule, engine, rng)
         except DegenerateWeightsError:
-            if path is not None or attempts == 1:  # only the first, free filter can die by chance
+            if path is not None or attempts == 1:  # only a free filter can die by chance
                 raise
-            return self._next_path(values, None, n_x, rng, attempts - 1)
+            return self._system(values, None, n_x, rng, attempts - 1)
+
+    def _marginal_move(
+        self,
+        points: Points,
+        systems: list[ParticleSystem],
+        proposals: tuple[Floats, Floats],
+        rng: np.random.Generator,
+        faults: Faults,
+    ) -> Points:
+        """A PMMH move, which replaces the `systems` of the chains that accept.
+
+        Conditional SMC has just drawn each system from the very law that PMMH leaves invariant.
+        """
+        proposed, n_x = self._problem.prior.at(proposals[0]), systems[0].history._n
+        fresh: dict[int, ParticleSystem] = {}
+
+        def log_likelihood(i: int) -> float:
+            fresh[i] = self._system(proposed.values[i], None, n_x, rng, attempts=1)
+            return fresh[i].log_z
+
+        current = points.log_prior + np.array([system.log_z for system in systems])
+        moved = is_accepted(
+            self._with_prior(proposed, log_likelihood, faults), current, proposals[1], rng
+        )
+        for i in np.flatnonzero(moved).tolist():
+            systems[i] = fresh[i]
+        return points.replaced(moved, proposed)
 
     def _draw_conditionally(
         self, points: Points, paths: np.ndarray, rng: np.random.Generator
@@ -204,18 +247,27 @@ class ParticleGibbs(Chains):
         return points, rates
 
     def _log_target(self, points: Points, paths: np.ndarray, faults: Faults | None) -> Floats:
-        problem, total = self._problem, points.log_prior.copy()
-        for i in np.flatnonzero(total > -np.inf):
+        problem = self._problem
+
+        def of_path(i: int) -> float:
+            subject = Bootstrap(problem.model_at(points.values[i]), problem.observations)
+            return log_density(subject, paths[i], problem.engine)
+
+        return self._with_prior(points, of_path, faults)
+
+    def _with_prior(
+        self, points: Points, log_likelihood: Callable[[int], float], faults: Faults | None
+    ) -> Floats:
+        """The log prior plus ``log_likelihood(row)``. With `faults`, an invalid row gets −inf."""
+        total = points.log_prior.copy()
+        for i in np.flatnonzero(total > -np.inf).tolist():
             try:
                 with np.errstate(all="ignore"):
-                    model = problem.model_at(points.values[i])
-                    total[i] += log_density(
-                        Bootstrap(model, problem.observations), paths[i], problem.engine
-                    )
+                    total[i] += log_likelihood(i)
             except Exception as error:
                 if faults is None:
                     raise
-                faults.note(error, problem.prior.arguments(points.values[i]))
+                faults.note(error, self._problem.prior.arguments(points.values[i]))
                 total[i] = -np.inf
         if faults is not None:
             faults.n_tried += len(total)
@@ -230,11 +282,16 @@ class ParticleGibbs(Chains):
             "backward": self._is_backward,
             "keep_paths": self._keep_paths,
         }
-        return super()._settings() | own | {"schedule": self._schedule}
+        return (
+            super()._settings() | own | {"marginal": self._is_marginal, "schedule": self._schedule}
+        )
 
     def _dump_state(self, state: _State) -> dict[str, Any]:
         kept = ("paths", "log_scales", "moved", "n_x")
-        return {"points": tuple(state.points)} | {name: getattr(state, name) for name in kept}
+        return {"points": tuple(state.points), "proposal": tuple(state.proposal)} | {
+            name: getattr(state, name) for name in kept
+        }
 
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
-        return _State(ChainStep(**step), faults, **(saved | {"points": Points(*saved["points"])}))
+        parts = {"points": Points(*saved["points"]), "proposal": Proposal(*saved["proposal"])}
+        return _State(ChainStep(**step), faults, **(saved | parts))

@@ -16,17 +16,18 @@ from feynkac.inference import tuning
 from feynkac.inference.banks import Faults
 from feynkac.inference.priors import Prior, require_matching_names
 from feynkac.inference.problems import Problem
-from feynkac.inference.surfaces import Region, improve
+from feynkac.inference.surfaces import Region, approach, improve
 from feynkac.inference.tempering import require_survivors
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed, Streams
 from feynkac.weights import normalise
 
 _MAX_ROUNDS = 60
+_FOUND, _CONFIRMED = 0.4, 0.6  # the surprise that ends the search, and that the last round may have
 _SEARCH_POINTS, _FINAL_POINTS = 12, 100  # for each term of the polynomial
 _MIN_FINAL_POINTS = 1000
 _TOLERATED_VARIANCE = 0.3
-_EXACT_RADII = 0.3, 0.05, 0.01
+_EXACT_RADII = 0.5, 0.3, 0.1, 0.05, 0.01
 _MAX_BOUNDED_WIDTH = 2.0  # in the logarithm or logit of a bounded parameter
 
 
@@ -166,54 +167,54 @@ class _Search:
         self.problem.engine.warn_if_slow(1000 * self.stop)
         u = first.u[0]
         region = Region(
-            u, np.diag(np.where(is_bounded, 0.3, np.where(u == 0, 0.1, 0.1 * np.abs(u))))
+            u, np.diag(np.where(is_bounded, 0.3, np.where(u == 0, 0.3, 0.3 * np.abs(u))))
         )
+        region = approach(self.log_likelihood, region, self.rng)
         radius = self.radius_for_noise(region, tolerated=None)
         for number in range(1, _MAX_ROUNDS + 1):
-            region = improve(self.log_likelihood, region, radius, _SEARCH_POINTS, self.rng)
+            gain = 1.0 if number <= 5 else 0.6  # a skewed peak can make full steps oscillate
+            region = improve(self.log_likelihood, region, radius, _SEARCH_POINTS, self.rng, gain)
             widths = np.linalg.norm(region.axes, axis=1)
             shrink = np.where(is_bounded, np.minimum(1, _MAX_BOUNDED_WIDTH / (radius * widths)), 1)
             region = region._replace(axes=shrink[:, None] * region.axes)
-            if region.is_settled:
+            if region.surprise < _FOUND:
                 break
-            if number % 5 == 0:
-                radius = self.radius_for_noise(region, 4.0 if number >= 10 else None)
+            if number % 3 == 0:
+                radius = self.radius_for_noise(
+                    region, 1.0 if region.surprise < 2 or number >= 15 else None
+                )
         return region
 
     def refine(self, region: Region) -> Region:
         """Rounds with narrow clouds for an exact likelihood, and large ones for a noisy one."""
-        if not region.is_settled:
-            return region
         if self.problem.is_exact:
             rounds = [(radius, _SEARCH_POINTS) for radius in _EXACT_RADII]
-        else:
+        elif region.surprise < _FOUND:
             radius, size = (
-                self.radius_for_noise(region, _TOLERATED_VARIANCE, 0.6),
+                self.radius_for_noise(region, _TOLERATED_VARIANCE, 0.5),
                 len(region.centre),
             )
             rounds = [
                 (radius, _FINAL_POINTS // 3),
                 (radius, max(_FINAL_POINTS, _MIN_FINAL_POINTS // (4 * size))),
             ]
+        else:
+            rounds = []
         for radius, count in rounds:
-            region = improve(
-                self.log_likelihood, region._replace(is_settled=True), radius, count, self.rng
-            )
+            region = improve(self.log_likelihood, region, radius, count, self.rng)
         return region
 
     def report(self, region: Region) -> Estimate:
-        prior = self.problem.prior
+        prior, has_converged = self.problem.prior, bool(region.surprise < _CONFIRMED)
         point, nudges = prior.at(region.centre[None]), 1e-4 * region.axes.T
         slopes = prior.at(region.centre + nudges).values - prior.at(region.centre - nudges).values
         errors = (
-            np.linalg.norm(slopes, axis=0) / 2e-4
-            if region.is_settled
-            else np.full(prior.size, np.inf)
+            np.linalg.norm(slopes, axis=0) / 2e-4 if has_converged else np.full(prior.size, np.inf)
         )
         estimates = tuning.replicates(self.problem, point, self.n_x, self.stop, self.rng)
         if noise := tuning.noise_warning(self.problem):
             warn(noise, DegeneracyWarning)
-        if not region.is_settled:
+        if not has_converged:
             warn(
                 "No clear peak was found: the maximum may lie on a bound, a parameter may not be "
                 "identified, or the likelihood may be too noisy. Try another start or a larger n_x.",
@@ -221,10 +222,7 @@ class _Search:
             )
         log_likelihood = normalise(estimates)[1] - math.log(len(estimates))
         return Estimate(
-            prior.arguments(point.values[0]),
-            prior.arguments(errors),
-            log_likelihood,
-            region.is_settled,
+            prior.arguments(point.values[0]), prior.arguments(errors), log_likelihood, has_converged
         )
 
     def log_likelihood(self, u: Floats) -> Floats:
@@ -233,7 +231,7 @@ class _Search:
         ).log_likelihood
 
     def radius_for_noise(
-        self, region: Region, tolerated: float | None, least: float = 1.0
+        self, region: Region, tolerated: float | None, least: float = 0.8
     ) -> float:
         """A radius over which the peak's fall outweighs the noise; `n_x` grows to `tolerated`."""
         if self.problem.is_exact:

@@ -15,9 +15,6 @@ from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import Schedule
 
-_N_ADAPTATIONS = 20
-_MIN_ADAPTATION_GAP = 10
-
 
 class _State(NamedTuple):
     step: ChainStep
@@ -110,20 +107,11 @@ class PMMH(Chains):
                 state.population.take(np.arange(self._n_chains)),
                 self._adapted(state.proposal, t),
             )
-        is_rough = t < self._n_warmup // 2 and self._n_x != "auto"
         population, moved = pmmh_move(
-            self._problem, population, proposal, rng, faults, is_rough=is_rough
+            self._problem, population, proposal, rng, faults, is_rough=self._is_rough(t)
         )
         step = ChainStep(t, t < self._n_warmup, float(moved.mean()))
         return _State(step, faults, population, proposal, moved)
-
-    def _adapted(self, proposal: Proposal, t: int) -> Proposal:
-        """From time to time in the warm-up, refit to the later half of all chains so far."""
-        gap = max(self._n_warmup // _N_ADAPTATIONS, _MIN_ADAPTATION_GAP)
-        if not gap <= t <= self._n_warmup or (self._n_warmup - t) % gap:
-            return proposal
-        recent = self._trace.read(t)["u"][t // 2 :]
-        return proposal.refitted(np.concatenate(recent))
 
     def _summarise(self) -> dict[str, Any]:
         return {"log_likelihood": self._state.population.bank.log_likelihood} | super()._summarise()

@@ -62,6 +62,7 @@ class Fit:
     _problem: Problem
     _values: np.ndarray
     _is_by_time: bool
+    _quantile_levels: dict[str, tuple[float, ...]]
 
     @property
     def summaries(self) -> Mapping[str, np.ndarray]:

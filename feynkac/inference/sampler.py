@@ -8,6 +8,7 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector, as_collectors, collect_all
+from feynkac.collectors.summaries import quantile_levels
 from feynkac.engines.history import read_only
 from feynkac.errors import DegeneracyWarning, FeynkacError, warn
 from feynkac.inference import tuning
@@ -180,6 +181,7 @@ class Sampler(Run[StepT, Fit]):
             problem.without_executor(),
             values,
             self._is_by_time,
+            quantile_levels(self._collectors),
         )
 
     def _identity(self) -> dict[str, Any]:

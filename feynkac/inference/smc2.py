@@ -200,7 +200,8 @@ class SMC2(Sampler[SMC2Step]):
         """
         horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
         require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
-        state = self._state or self._start(self._first_n_x, Faults())
+        has_data = len(self._problem.observations) > 0
+        state = self._latest() if has_data else self._start(self._first_n_x, Faults())
         paths = self._simulate(state, horizon, n_draws, as_generator(rng))
         return Forecast.after(self._problem.observations, self.t + 1, *paths)
 

@@ -6,6 +6,7 @@ the cloud to the fitted curvature.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,15 +16,47 @@ from feynkac.arrays import Floats
 
 _MAX_STEP = 2.5  # in cloud radii: no fit is trusted far beyond its points
 _MAX_SHRINK, _MAX_GROWTH = 4.0, 2.5
-_MAX_CUBIC_SIZE = 4
+_MAX_CUBIC_SIZE = 5
+_MAX_APPROACHES = 60
+_CLIFF = 2.5  # a point this many times further below the top than the median is left out
 
 
 class Region(NamedTuple):
-    """Where the peak is thought to be: ``centre + axes @ z``, with z about standard normal."""
+    """Where the peak is thought to be: `axes` are standard errors about `centre`.
+
+    `surprise` is how far the last fit moved or reshaped it, roughly in standard errors.
+    """
 
     centre: Floats
     axes: Floats
-    is_settled: bool = False
+    surprise: float = math.inf
+
+
+def approach(
+    function: Callable[[Floats], Floats], region: Region, rng: np.random.Generator
+) -> Region:
+    """From far away, where no quadratic fits, follow the best quarter of each cloud.
+
+    Their spread is measured from the old centre, so the cloud stretches along a slope and
+    contracts only about a peak.
+    """
+    size, last = len(region.centre), -math.inf
+    for _ in range(_MAX_APPROACHES):
+        z = _design(24 * (size + 1), size, rng)
+        values = function(region.centre + z @ region.axes.T)
+        order = np.argsort(-values)[: len(z) // 4]
+        if values[order[-1]] == -np.inf:
+            region = Region(region.centre, region.axes / 2)
+            continue
+        best, level = z[order], values[order[-1]]
+        spread = np.linalg.cholesky(best.T @ best / len(best) + 0.05 * np.eye(size))
+        region = Region(
+            _moved(function, region.centre, region.axes @ best.mean(axis=0)), region.axes @ spread
+        )
+        if level - last < 0.3 and values[order[len(order) // 2]] - level < 1:
+            break
+        last = level
+    return region
 
 
 def improve(
@@ -32,28 +65,45 @@ def improve(
     radius: float,
     points_per_term: int,
     rng: np.random.Generator,
+    gain: float = 1.0,
 ) -> Region:
-    """One round, with a cloud of `radius` standard errors."""
+    """One round, with a cloud of `radius` standard errors. A `gain` below 1 damps the change."""
     size = len(region.centre)
     # Near the top, cubic terms keep the peak's skew from shifting the fitted maximum.
-    terms = _terms(size, 3 if region.is_settled and size <= _MAX_CUBIC_SIZE else 2)
-    half = rng.standard_normal((points_per_term * len(terms) // 2, size)).clip(-2.5, 2.5)
-    z = np.concatenate([half, -half])
+    terms = _terms(size, 3 if region.surprise < 2 and size <= _MAX_CUBIC_SIZE else 2)
+    z = _design(points_per_term * len(terms), size, rng)
     values = function(region.centre + radius * z @ region.axes.T)
     is_usable = np.isfinite(values)
     if is_usable.sum() < 2 * len(terms):
         return Region(region.centre, region.axes / _MAX_SHRINK)
     # A cliff on one side would otherwise decide the whole fit.
-    top, middle = values.max(), np.median(values[is_usable])
-    is_usable &= values >= middle - 10 * (top - middle) - 10 * radius**2
+    high, middle = np.quantile(values[is_usable], [0.9, 0.5])
+    is_usable &= values >= high - _CLIFF * (high - middle) - _CLIFF * radius**2 * size
     slope, curvature = _fit(z[is_usable], values[is_usable], terms)
     strengths, directions = np.linalg.eigh(curvature / radius**2)
-    widths = 1 / np.sqrt(strengths.clip(_MAX_GROWTH**-2, _MAX_SHRINK**2))
-    step = directions @ (directions.T @ slope / radius / np.maximum(strengths, _MAX_GROWTH**-2))
-    length = np.linalg.norm(step)
-    step *= min(1.0, _MAX_STEP * radius / max(length, 1e-300))
-    is_settled = bool(length < 0.5 and np.all((strengths > 0.5) & (strengths < 2)))
-    return Region(region.centre + region.axes @ step, region.axes @ directions * widths, is_settled)
+    strengths = np.maximum(strengths, _MAX_GROWTH**-2)
+    step = directions @ (directions.T @ slope / radius / strengths)
+    length = float(np.linalg.norm(step))
+    step *= gain * min(1.0, _MAX_STEP * radius / max(length, 1e-300))
+    widths = np.minimum(strengths, _MAX_SHRINK**2) ** (-gain / 2)
+    surprise = max(length, np.abs(np.log(strengths)).max() / 2)
+    centre = _moved(function, region.centre, region.axes @ step)
+    return Region(centre, region.axes @ directions * widths, surprise)
+
+
+def _moved(function: Callable[[Floats], Floats], centre: Floats, step: Floats) -> Floats:
+    """The centre after as much of `step` as keeps it valid."""
+    for share in (1.0, 0.5, 0.25):
+        if function((centre + share * step)[None])[0] > -np.inf:
+            return centre + share * step
+    return centre
+
+
+def _design(count: int, size: int, rng: np.random.Generator) -> Floats:
+    """Opposite pairs of points, uniform in the ball whose coordinates have unit variance."""
+    half = rng.standard_normal((count // 2, size + 2))
+    half = (math.sqrt(size + 2) * half / np.linalg.norm(half, axis=1, keepdims=True))[:, :size]
+    return np.concatenate([half, -half])
 
 
 def _terms(size: int, degree: int) -> list[tuple[int, ...]]:

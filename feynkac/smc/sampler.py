@@ -9,7 +9,7 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector, as_collectors, collect_all
-from feynkac.collectors.summaries import STATE_MOMENTS
+from feynkac.collectors.summaries import STATE_MOMENTS, quantile_levels
 from feynkac.engines import clouds
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
@@ -215,6 +215,8 @@ class SMC(Run[Step, Result]):
         The run's own random numbers are left untouched.
         """
         filtering, start, generator = self._filtering("forecast"), self.t + 1, as_generator(rng)
+        if filtering.n_steps:
+            self._latest()  # a forecast that ignored the data would be a surprise
         horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
         require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
         x = self.particles[multinomial(self.weights, n_draws, rng=generator)] if start else None
@@ -371,7 +373,8 @@ class SMC(Run[Step, Result]):
                 self.feynman_kac, engine.requested, layout, past["trail"], past["lineage"]
             )
         observations = getattr(self.feynman_kac, "_observations", None)
-        return Result(self.log_z, engine.name, self.summaries, history, observations)
+        levels = quantile_levels(self._collectors)
+        return Result(self.log_z, engine.name, self.summaries, history, observations, levels)
 
     def _identity(self) -> dict[str, Any]:
         selection = self._filter.selection

@@ -1,19 +1,19 @@
 """Conditional SMC, and the density of a whole path: the two halves of particle Gibbs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.choice import Engine
-from feynkac.engines.clouds import RESAMPLED, FilterState, blank
+from feynkac.engines.clouds import LOG_Z, RESAMPLED, FilterState, blank
 from feynkac.engines.compiled.graph import KINDS, Layout
 from feynkac.engines.densities import Density
 from feynkac.engines.filters import NO_REFERENCE, Keep, ParticleFilter
 from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
 from feynkac.engines.sweeps import new_sums, sweep
-from feynkac.engines.tasks import JOINT
+from feynkac.engines.tasks import JOINT, POTENTIAL, PROPAGATE
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.native import native
 from feynkac.randomness import draw_keys
@@ -21,32 +21,44 @@ from feynkac.schedules import Schedule
 from feynkac.smoothing.offline import genealogy_sample, sample_exactly
 
 
-def next_path(
+class ParticleSystem(NamedTuple):
+    """A whole run of a filter: its history, when it resampled, and its log-likelihood."""
+
+    history: History
+    resampled: np.ndarray
+    log_z: float
+
+    def draw_path(
+        self, engine: Engine, rng: np.random.Generator, *, is_backward: bool
+    ) -> np.ndarray:
+        """One path, by backward sampling or from the genealogy."""
+        if is_backward:
+            return sample_exactly(self.history, 1, engine, self.resampled, rng)[0]
+        return genealogy_sample(self.history, 1, rng=rng)[0]
+
+
+def run_conditionally(
     feynman_kac: FeynmanKac,
     path: np.ndarray | None,
     n: int,
     schedule: Schedule,
     engine: Engine,
     rng: np.random.Generator,
-    *,
-    is_backward: bool,
-) -> np.ndarray:
-    """A new path from a filter of `n` particles, one of which is held on `path` if there is one.
+) -> ParticleSystem:
+    """Run a filter of `n` particles, one of which is held on `path` if there is one.
 
-    The move leaves the smoothing law invariant for any `n`. Ancestors are drawn independently,
-    since only then does fixing one leave the law of the others as it was.
+    Drawing a path from the result leaves the smoothing law invariant for any `n`. Ancestors are
+    drawn independently, since only then does fixing one leave the law of the others as it was.
     """
-    selection = Selection.of(n, schedule, "multinomial")
-    runner = ParticleFilter(feynman_kac, selection, engine, is_conditional=path is not None)
+    tasks = PROPAGATE, None, None if path is None else POTENTIAL
+    runner = ParticleFilter(feynman_kac, Selection.of(n, schedule, "multinomial"), engine, tasks)
     reference = NO_REFERENCE if path is None else _as_rows(path)
     key, keep = int(draw_keys(rng, 1)[0]), Keep(ancestors=True, clouds=True)
     run = runner.run_to(
         FilterState.at_start(n), key, feynman_kac.n_steps, keep, reference=reference
     )
     history = History(feynman_kac, engine.requested, run.state.layout, run.trail, run.lineage)
-    if not is_backward:
-        return genealogy_sample(history, 1, rng=rng)[0]
-    return sample_exactly(history, 1, engine, run.records[:, RESAMPLED] != 0, rng)[0]
+    return ParticleSystem(history, run.records[:, RESAMPLED] != 0, run.records[-1, LOG_Z])
 
 
 def log_density(feynman_kac: FeynmanKac, path: np.ndarray, engine: Engine) -> float:

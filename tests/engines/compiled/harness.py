@@ -1,0 +1,39 @@
+"""Runs a function of arrays through the tracer and a real kernel."""
+
+import numpy as np
+
+from feynkac.engines import clouds, sweeps
+from feynkac.engines.compiled.graph import Layout
+from feynkac.engines.compiled.program import Program, kernel_for
+from feynkac.engines.compiled.tracing.recording import record_call
+from feynkac.engines.tasks import Task
+
+
+def run_kernel(function, x, *, t=1, key=0):
+    """``function(t, x, rng)`` for particles `x`, flattened to ``(n, k)`` floats; NaN passes."""
+
+    def task(subject, t, x_prev, x, n, rng):
+        value = (function(t, x_prev, rng) * 1.0).reshape(n, -1)
+        return np.hstack([np.where(value != value, 0.0, value), value != value]), 0.0
+
+    n, layout = len(x), Layout(x.shape[1:], x.dtype.kind)
+    with np.errstate(all="ignore"):
+        variant = record_call(None, Task("function", task), np.array([t]), layout, 131)
+    program = Program([(variant, kernel_for(variant.graph))], t, t + 1, layout)
+    source, target = clouds.blank(n, layout.width), clouds.blank(n, variant.layout.width)
+    clouds.write_particles(source, x)
+    job = sweeps.new_job(source.shape[1])
+    given = source, target, 0.0, np.empty(0), sweeps.new_sums(job)
+    assert sweeps.sweep(program.address, job, t, key, *given) == 0
+    values, is_nan = np.split(target[1:, :n].T, 2, axis=1)
+    return np.where(is_nan, np.nan, values)
+
+
+def compiled(function, *columns):
+    """An elementwise `function` of equally long vectors."""
+    return run_kernel(lambda t, x, rng: function(*x.T), np.column_stack(columns))[:, 0]
+
+
+def draws(function, n, **place):
+    """``function(rng, n)`` for `n` particles."""
+    return run_kernel(lambda t, x, rng: function(rng, len(x)), np.zeros(n), **place).squeeze()
