@@ -27,7 +27,6 @@ TITLES = {
     "inflation": "US inflation: filtered quantiles (5, 50 and 95 %) over the whole posterior",
     "answers": "Agreement of the mean answers",
 }
-MIN_ANSWERS = 12
 
 
 class Bench(contextlib.ExitStack):
@@ -80,7 +79,7 @@ class Bench(contextlib.ExitStack):
         """Compare each entry's mean answer with the first's: by standard errors, or `within`."""
         (_, ours), *others = entries.items()
         if within is None:
-            ours.gather(MIN_ANSWERS)
+            ours.gather(40 if ours.seconds < 0.2 else 12)
         for name, theirs in others:
             allowed = tolerance(ours.answers, theirs.answers) if within is None else within
             mean, their_mean = np.mean(ours.answers), np.mean(theirs.answers)

@@ -71,16 +71,17 @@ def updates(bench):
 
 def cluster(bench):
     bench.describe("Cluster", versions(sys.executable, ["dask", "distributed"]))
-    n_theta, n_steps = bench.size((64, 40), (16, 15))
+    n_theta, n_steps = bench.size((32, 40), (16, 15))
     data = problems.series("volatility", n_steps)
     with _local_cluster(1) as one, _local_cluster(2) as two, Worker() as client:
         for method in ("TemperedSMC", "SMC2"):
-            options = {"method": method, "data": data, "n_theta": n_theta}
+            options = {"method": method, "data": data, "n_theta": n_theta, "n_x": 100, "n_moves": 5}
             entries = {
                 name: Entry(client, "feynkac_jobs.on_cluster", options | {"address": address})
                 for name, address in (("two workers", two), ("one worker", one))
             }
-            work = f"`{method}`, slow untraceable model, one Dask worker over two"
+            sizes = f"{n_theta} × 100 particles, 5 moves, {n_steps} steps"
+            work = f"`{method}`, slow untraceable model, {sizes}: one Dask worker over two"
             fast, slow = bench.race(work, entries, n_rounds=bench.size(3, 1))
             bench.check(work, entries, answer="log-evidence", within=1e-12)
             bench.figure(work, slow / fast, at_least(1.6), times=(slow, fast))

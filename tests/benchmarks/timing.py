@@ -13,7 +13,7 @@ from tests.benchmarks.processes import Worker
 FALSE_ALARM_RATE = 1e-4
 
 # No seed is used twice: the peers would otherwise share random numbers with our NumPy engine.
-_seeds = itertools.count(0, 100_000)
+_seeds = itertools.count(0, 10_000)
 
 
 @attrs.define

@@ -99,13 +99,12 @@ def update(seed, method, past, news):
     return lambda: [run.update(y) for y in news][-1].log_z
 
 
-def on_cluster(seed, method, data, n_theta, address):
+def on_cluster(seed, method, data, address, **sizes):
     """One fixed seed, so that every cluster does the same work and must give the same answer."""
     executor, sampler = _client(address).get_executor(), getattr(fk, method)
-    options = {"n_theta": n_theta, "n_x": 100, "n_moves": 5, "executor": executor, "rng": 1}
 
     def work():
-        fit = sampler(SlowVolatility, PRIOR, data, **options).run()
+        fit = sampler(SlowVolatility, PRIOR, data, executor=executor, rng=1, **sizes).run()
         assert fit.engine == "numpy"
         return fit.log_z
 

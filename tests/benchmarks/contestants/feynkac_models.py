@@ -47,10 +47,12 @@ class SlowVolatility(Volatility):
 
 @attrs.frozen
 class UCSV(fk.StateSpaceModel):
+    """The trend starts smooth, so that log Z is precise enough to compare between libraries."""
+
     gamma: float
 
     def initial(self):
-        return dist.Product(dist.Normal(3, 2), dist.Uniform(0, 2), dist.Uniform(0, 2))
+        return dist.Product(dist.Normal(3, 2), dist.Uniform(-4, -2), dist.Uniform(0, 2))
 
     def transition(self, t, x_prev):
         trend, a, b = x_prev[:, 0], x_prev[:, 1], x_prev[:, 2]

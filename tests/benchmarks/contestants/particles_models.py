@@ -29,7 +29,7 @@ class Counts(Volatility):
 
 class UCSV(StateSpaceModel):
     def PX0(self):
-        return dists.IndepProd(dists.Normal(3, 2), dists.Uniform(0, 2), dists.Uniform(0, 2))
+        return dists.IndepProd(dists.Normal(3, 2), dists.Uniform(-4, -2), dists.Uniform(0, 2))
 
     def PX(self, t, xp):
         trend, a, b = xp.T

@@ -56,7 +56,7 @@ class UCSV:
     def initial(self, key, n):
         first, second = random.split(key)
         trend = 3 + 2 * random.normal(first, (n, 1))
-        return jnp.hstack([trend, random.uniform(second, (n, 2), maxval=2)])
+        return jnp.hstack([trend, np.array([-4, 0]) + 2 * random.uniform(second, (n, 2))])
 
     def transition(self, key, x):
         return x + jnp.array([jnp.exp(x[1] / 2), self.gamma, self.gamma]) * random.normal(key, (3,))
