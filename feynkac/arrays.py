@@ -96,7 +96,7 @@ def require(
         violations.append(ok)
     elif issubclass(type(ok), StandIn):
         ok.record_check(message, error)
-    elif not np.all(ok):
+    elif ok is False or not ok.all():
         if value is not None and not is_traced(value):
             values, passed = np.broadcast_arrays(value, ok)
             message = f"{message}, but it is {values[~passed].flat[0]}"

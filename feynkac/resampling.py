@@ -9,7 +9,7 @@ import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.errors import DegenerateWeightsError, whole_number
-from feynkac.native import native
+from feynkac.native import callable_natively, native
 from feynkac.randomness import Seed, as_generator
 
 __all__ = ["multinomial", "residual", "ssp", "stratified", "systematic"]
@@ -99,7 +99,7 @@ def _resample(scheme: int, weights: Any, n: int | None, rng: Seed) -> Indices:
     return ancestors
 
 
-@native
+@callable_natively
 def count_uniforms(scheme: int, n_weights: int, n_draws: int) -> int:
     """How many uniform numbers `draw_ancestors` may read."""
     return 1 if scheme == SYSTEMATIC else n_weights if scheme == SSP else n_draws

@@ -7,10 +7,10 @@ from typing import Any
 import attrs
 
 from feynkac.errors import whole_number
-from feynkac.native import native
+from feynkac.native import callable_natively
 
 
-@native
+@callable_natively
 def is_due(fraction: float, period: int, t: int, relative_ess: float) -> bool:
     """Whether to resample before step `t`: below `fraction`, or every `period` steps if not 0."""
     return t > 0 and (relative_ess < fraction or (period > 0 and t % period == 0))
@@ -27,7 +27,7 @@ class Schedule:
         return 0.0, 0
 
     def _is_due(self, t: int, relative_ess: float) -> bool:
-        return is_due.py_func(*self._rule, t, relative_ess)
+        return is_due(*self._rule, t, relative_ess)
 
 
 @attrs.frozen

@@ -1,7 +1,7 @@
 """The interface of a distribution."""
 
 from abc import ABC, abstractmethod
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -33,6 +33,12 @@ class Distribution(ABC):
     """
 
     __slots__ = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A subclass that redefines a Gaussian law must not pass for that law.
+        if {"sample", "logpdf"} & vars(cls).keys() and "gaussian_moments" not in vars(cls):
+            cls.gaussian_moments = Distribution.gaussian_moments  # type: ignore[method-assign]
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: Size = None) -> Array:

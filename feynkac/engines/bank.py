@@ -4,7 +4,6 @@ Python traces one filter after another while the other threads run those that ar
 claim whole filters, and a filter's result depends on its own key alone.
 """
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +12,9 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines import sweeps
 from feynkac.engines.filters import WORK_PER_CALL
-from feynkac.engines.loop import Policy, run_steps
+from feynkac.engines.loop import Policy, new_workspace, run_steps
 from feynkac.native import native
-from feynkac.native.pointers import call, exchange, increase, read
+from feynkac.native.pointers import call, increase, read, write
 
 _NEXT, _N_READY, _N_DONE, _IS_CANCELLED = range(4)
 _THREADED_WORK = 2_000_000  # particles × steps × nodes, below which starting a thread is a loss
@@ -62,10 +61,7 @@ def run_filters(
     _serve(0, job, *given)  # compiles here, where Ctrl-C can reach
     try:
         for _ in range(min(n_threads, count) - 1 if work * count >= _THREADED_WORK else 0):
-            helper = threading.Thread(
-                target=_help, args=(owners, count, job.copy(), *given), daemon=True
-            )
-            helper.start()
+            sweeps.start_helper(_help, owners, count, job.copy(), *given)
         for f in range(count if prepare else 0):
             prepare(f)  # type: ignore[misc]
             _publish(queue, f + 1)
@@ -84,7 +80,7 @@ def _help(owners: Any, *given: Any) -> None:
 
 @native
 def _publish(queue: Indices, n_ready: int) -> None:
-    exchange(np.int64(queue.ctypes.data), _N_READY, n_ready)
+    write(np.int64(queue.ctypes.data), _N_READY, n_ready)
 
 
 @native
@@ -111,6 +107,7 @@ def _serve(
         np.empty(0),
         np.empty((0, 0)),
     )
+    work = new_workspace(out.shape[1], out.shape[2])
     for _ in range(limit):
         f = increase(shared, _NEXT, 1)
         while read(shared, _N_READY) <= f if f < count else read(shared, _N_DONE) < count:
@@ -128,6 +125,7 @@ def _serve(
                 None,
                 policy,
                 job,
+                work,
                 keys[f],
                 start,
                 stop,

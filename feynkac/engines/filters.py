@@ -1,7 +1,6 @@
 """One particle filter, on either engine."""
 
 import copy
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from feynkac.engines.clouds import MOMENTS, FilterState, blank, stride_for
 from feynkac.engines.compiled.codegen.kernels import BAD_STATE, FIRST_CHECK
 from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiled.program import Program
-from feynkac.engines.loop import run_steps
+from feynkac.engines.loop import new_workspace, run_steps
 from feynkac.engines.numpy_engine import NumpyProgram, bad_state, bad_weight
 from feynkac.engines.selection import Selection
 from feynkac.engines.tasks import LOOK_AHEAD, PROPAGATE, Task
@@ -51,7 +50,16 @@ class Stretch(NamedTuple):
 class ParticleFilter:
     """Takes the states of a filter for `feynman_kac` forward. It holds no state of a run itself."""
 
-    __slots__ = ("_is_on_numpy", "_job", "engine", "feynman_kac", "programs", "selection", "tasks")
+    __slots__ = (
+        "_addresses",
+        "_is_on_numpy",
+        "_job",
+        "engine",
+        "feynman_kac",
+        "programs",
+        "selection",
+        "tasks",
+    )
 
     def __init__(
         self,
@@ -66,6 +74,7 @@ class ParticleFilter:
         self.programs: list[Any] | None = None
         self._is_on_numpy = engine.requested == "numpy"
         self._job: Any = None
+        self._addresses: list[int] = []
 
     def for_model(self, feynman_kac: FeynmanKac) -> "ParticleFilter":
         """The same filter for more data, or for a model whose fields have changed."""
@@ -78,9 +87,11 @@ class ParticleFilter:
         t = state.n_taken
         if self._is_on_numpy:
             return False
-        if self.programs is None or not self.programs[0].has_kernel(t):
-            self.programs = self._compile(t, state.layout if t else None)
-            self._is_on_numpy = self.programs is None
+        if self.programs is not None and self.programs[0].has_kernel(t):
+            return True
+        self.programs, programs = None, self._compile(t, state.layout if t else None)
+        self._addresses = [each.address if each else 0 for each in programs or ()]
+        self.programs, self._is_on_numpy = programs, programs is None
         return self.programs is not None and self.programs[0].has_kernel(t)
 
     def steps_per_call(self) -> int:
@@ -142,11 +153,12 @@ class ParticleFilter:
 
     def _compile(self, start: int, layout: Layout | None) -> list[Any] | None:
         programs: list[Program | None] = [None] * len(self.tasks)
+        subject = self.feynman_kac if start else self.feynman_kac._with_preview()
         for i, task in enumerate(self.tasks):
             first = max(start, 1) if task is LOOK_AHEAD else start
-            if task is not None and first < self.feynman_kac.n_steps and (i == 0 or layout):
+            if task is not None and first < subject.n_steps and (i == 0 or layout):
                 programs[i] = program = self.engine.compile(
-                    self.feynman_kac, task, first, self.feynman_kac.n_steps, layout
+                    subject, task, first, subject.n_steps, layout
                 )
                 if program is None:
                     return None
@@ -155,9 +167,9 @@ class ParticleFilter:
 
     def _on_numpy(self, state: FilterState) -> list[Any]:
         n = self.selection.policy.n
-        return [
-            task and NumpyProgram(self.feynman_kac, task, n, state.layout) for task in self.tasks
-        ]
+        move = NumpyProgram(self.feynman_kac, PROPAGATE, n, state.layout)
+        others = [task and NumpyProgram(self.feynman_kac, task, n, move) for task in self.tasks[1:]]
+        return [move, *others]
 
     def _run(
         self,
@@ -171,51 +183,44 @@ class ParticleFilter:
     ) -> tuple[Stretch, int]:
         selection, start, move = self.selection, state.n_taken, programs[0]
         n, count, is_compiled = selection.policy.n, stop - start, type(move) is Program
-        if not is_compiled:
-            for program in filter(None, programs[1:]):
-                program.follows = move
+        handles = self._addresses if is_compiled else [program or 0 for program in programs]
         layout = move.layout if is_compiled or start else move.begin(key)
         cloud = state.cloud if start else blank(n, layout.width)
         out = np.empty(cloud.shape)
-        records = np.empty((count, MOMENTS + 2 * layout.width * keep.moments))
-        lineage = np.empty((count, n), np.int64) if keep.ancestors else NO_LINEAGE
-        trail = np.empty((count, *cloud.shape)) if keep.clouds else NO_TRAIL
-        chances = np.empty(n) if keep.chances else NO_CHANCES
+        kept = (
+            np.empty((count, MOMENTS + 2 * layout.width * keep.moments)),
+            np.empty((count, n), np.int64) if keep.ancestors else NO_LINEAGE,
+            np.empty((count, *cloud.shape)) if keep.clouds else NO_TRAIL,
+            np.empty(n) if keep.chances else NO_CHANCES,
+        )
         if self._job is None:
             self._job = sweeps.new_job(stride_for(n))
-        prioritise: Callable[..., None] | None = None
-        if selection.priority is not None:
-            prioritise = lambda *given: selection.prioritise(move.layout, *given)  # noqa: E731
-        choose = selection.resampler and selection.choose
-        loop = run_steps if is_compiled and not prioritise and not choose else run_steps.py_func
-        handles = [(p.address if is_compiled else p) if p else 0 for p in programs]
-        given = (
+        is_native = is_compiled and not selection.has_functions
+        loop, hooks = (
+            (run_steps, (None, None)) if is_native else (run_steps.py_func, selection.hooks(move))
+        )
+        head = (*handles, *hooks, selection.policy)
+        tail = (
+            new_workspace(*cloud.shape),
             key,
             start,
             stop,
             cloud,
             state.record,
             out,
-            records,
-            lineage,
-            trail,
-            chances,
+            *kept,
             reference,
         )
-        if n_threads > 1 and n > sweeps.BLOCK and n * count >= _THREADED_WORK:
+        if n_threads > 1 and n > 2 * sweeps.BLOCK and n * count >= _THREADED_WORK:
             with sweeps.shared_among(self._job, n_threads) as job:
-                reached, status = loop(*handles, prioritise, choose, selection.policy, job, *given)
+                reached, status = loop(*head, job, *tail)
         else:
-            reached, status = loop(
-                *handles, prioritise, choose, selection.policy, self._job, *given
-            )
+            reached, status = loop(*head, self._job, *tail)
         if reached < stop:
-            records, lineage, trail = (
-                rows[: reached - start] for rows in (records, lineage, trail)
-            )
+            kept = (*[rows[: reached - start] for rows in kept[:3]], kept[3])  # type: ignore[assignment]
         if reached > start:
-            state = FilterState(reached, move.layout, out, records[-1])
-        return Stretch(state, records, lineage, trail, chances), status
+            state = FilterState(reached, move.layout, out, kept[0][-1])
+        return Stretch(state, *kept), status
 
 
 def failure(program: Program, task: Task, t: int, status: int) -> Exception:

@@ -12,8 +12,8 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines import sweeps
 from feynkac.engines.clouds import ESS, INCREMENT, LOG_Z, MOMENTS, RESAMPLED
-from feynkac.engines.sweeps import ALL_DEAD, fill_uniforms, level, new_sums, sweep, totals
-from feynkac.native import native
+from feynkac.engines.sweeps import ALL_DEAD, BLOCK, N_SUMS, fill_uniforms, level, sweep, totals
+from feynkac.native import borrowing, callable_natively
 from feynkac.native.pointers import call
 from feynkac.resampling import count_uniforms, draw_ancestors
 from feynkac.schedules import is_due
@@ -29,7 +29,13 @@ class Policy(NamedTuple):
     priority_power: float
 
 
-@native
+@callable_natively
+def new_workspace(n_rows: int, stride: int) -> Floats:
+    """Scratch space for `run_steps` on clouds of this shape."""
+    return np.empty((2 * n_rows + 5, stride))
+
+
+@borrowing
 def run_steps(
     move: Any,
     look_ahead: Any,
@@ -38,6 +44,7 @@ def run_steps(
     choose: Any,
     policy: Policy,
     job: Indices,
+    work: Floats,
     key: int,
     start: int,
     stop: int,
@@ -59,10 +66,10 @@ def run_steps(
     last resampling. With a `reference` path the filter is
     conditional: particle 0 follows that path, weighted by `potential`.
     """
-    n, stride = policy.n, out.shape[1]
-    spare, chosen, guide = np.empty(out.shape), np.empty(out.shape), np.empty((1, stride))
-    weights, uniforms, sums = np.empty(stride), np.empty(stride), new_sums(job)
-    ancestors = np.empty(n, np.int64)
+    n, rows = policy.n, len(out)
+    spare, chosen, guide = work[:rows], work[rows : 2 * rows], work[2 * rows : 2 * rows + 1]
+    weights, uniforms, sums = work[-4], work[-3], work[-2, : N_SUMS * ((n - 1) // BLOCK + 1)]
+    ancestors = work[-1].view(np.int64)[:n]
     ess, log_z, log_total = before[ESS], before[LOG_Z], before[INCREMENT]
     is_guided = look_ahead != 0 or policy.priority_power != 1 or prioritise is not None
     t, status = start, 0
@@ -130,7 +137,7 @@ def run_steps(
     return t, status
 
 
-@native
+@borrowing
 def gather(cloud: Floats, ancestors: Indices, out: Floats) -> None:
     """Make `out` the equally weighted cloud of the particles at `ancestors`."""
     n = len(ancestors)
@@ -141,7 +148,7 @@ def gather(cloud: Floats, ancestors: Indices, out: Floats) -> None:
             out[row, i] = out[row, 0] if row else -np.inf
 
 
-@native
+@borrowing
 def _score(cloud: Floats, shift: float, has_look_ahead: bool, power: float, guide: Floats) -> None:
     """Make `guide` the log of β: the weights to a power, times the look-ahead that it holds."""
     for i in range(cloud.shape[1]):
@@ -150,7 +157,7 @@ def _score(cloud: Floats, shift: float, has_look_ahead: bool, power: float, guid
         guide[0, i] = so_far + (power - 1) * log_weight if log_weight > -np.inf else -np.inf
 
 
-@native
+@borrowing
 def _divide_by_scores(
     cloud: Floats, guide: Floats, offset: float, ancestors: Indices, out: Floats
 ) -> None:
@@ -159,7 +166,7 @@ def _divide_by_scores(
         out[0, i] = cloud[0, ancestor] - guide[0, ancestor] + offset
 
 
-@native
+@borrowing
 def _record_moments(
     job: Indices, cloud: Floats, weights: Floats, sums: Floats, record: Floats
 ) -> None:
@@ -172,13 +179,13 @@ def _record_moments(
         )
 
 
-@native
+@borrowing
 def _record_ancestors(ancestors: Indices, resampled: bool, out: Indices) -> None:
     for i in range(len(ancestors)):
         out[i] = ancestors[i] if resampled else i
 
 
-@native
+@borrowing
 def _copy(cloud: Floats, out: Floats) -> None:
     for row in range(len(out)):
         for i in range(out.shape[1]):

@@ -1,6 +1,7 @@
 """The NumPy engine: calls a model's methods on arrays. It runs anything, and is the reference."""
 
 import hashlib
+import math
 import struct
 import threading
 from typing import Any
@@ -15,6 +16,7 @@ from feynkac.errors import DataError, FeynkacError, ModelError
 from feynkac.models.laws import at_step
 
 _LARGEST_EXACT_INTEGER = 2**53
+_smallest = np.minimum.reduce
 _this_thread = threading.local()
 
 
@@ -56,26 +58,27 @@ def release(rng: np.random.Generator) -> None:
 class NumpyProgram:
     """Carries out `task` on clouds of `n` particles, as a kernel would."""
 
-    def __init__(self, subject: Any, task: Task, n: int, layout: Layout) -> None:
-        self.subject, self.task, self.n, self.layout = subject, task, n, layout
-        self.follows = self
-        """The program whose draws decide the layout."""
+    def __init__(self, subject: Any, task: Task, n: int, layout: "Layout | NumpyProgram") -> None:
+        """`layout` is that of the particles, or the program whose latest draws decide it."""
+        self.subject, self.task, self.n = subject, task, n
+        self.layout: Any = layout
+        self._leader = layout if isinstance(layout, NumpyProgram) else None
         self._first: tuple[Any, Any] | None = None
 
     def begin(self, key: int) -> Layout:
         """Take step 0 ahead of time, since only that tells how large a cloud must be."""
-        self._first = self._evaluate(0, key, None, None, np.True_)
+        self._first = self._evaluate(0, key, None, None, True)
         return self.layout
 
     def __call__(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> None:
-        n = self.n
+        n, layout = self.n, (self._leader or self).layout
         old = source[0, :n]
-        is_alive = np.True_ if old.min() > -np.inf else old > -np.inf
+        is_alive = True if _smallest(old) > -np.inf else old > -np.inf
         if t == 0 and self._first is not None:
             state, log_weight = self._first
         else:
-            x_prev = read_particles(source, n, self.follows.layout) if t else None
-            x = read_particles(target, n, self.follows.layout) if self.task.reads_x else None
+            x_prev = read_particles(source, n, layout) if t else None
+            x = read_particles(target, n, layout) if self.task.reads_x else None
             state, log_weight = self._evaluate(t, key, x_prev, x, is_alive)
         if state is not None:
             write_particles(target, state)
@@ -83,7 +86,7 @@ class NumpyProgram:
         target[0, n:] = -np.inf
 
     def _evaluate(self, t: int, key: int, x_prev: Any, x: Any, is_alive: Any) -> tuple[Any, Any]:
-        if not is_alive.all():
+        if is_alive is not True:
             # A dead particle may lie where the model is undefined, so a live one stands in.
             stand_ins = np.where(is_alive, np.arange(self.n), np.argmax(is_alive))
             x_prev, x = (None if each is None else each[stand_ins] for each in (x_prev, x))
@@ -120,7 +123,7 @@ def _layout_of(state: np.ndarray) -> Layout:
     kind = KINDS.get(state.dtype.kind)
     if kind is None:
         raise ModelError(f"states must be real numbers, not of type {state.dtype}.")
-    if kind == "f" and np.isnan(state.min()):
+    if kind == "f" and math.isnan(_smallest(state, axis=None)):
         raise bad_state()
     if kind == "i" and max(state.max(), -int(state.min())) > _LARGEST_EXACT_INTEGER:
         raise ModelError("an integer state is beyond 2**53, which cannot be stored exactly.")

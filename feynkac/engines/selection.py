@@ -1,5 +1,6 @@
 """The user's options for resampling, in the form that the filter's loop takes."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -11,7 +12,6 @@ import numpy as np
 from feynkac import resampling as schemes
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.clouds import read_particles, read_weights
-from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.loop import Policy
 from feynkac.engines.numpy_engine import generator_for
 from feynkac.errors import ModelError
@@ -49,14 +49,25 @@ class Selection:
             policy, priority if callable(priority) else None, None if is_ours else resampling
         )
 
-    def prioritise(
-        self, layout: Layout, t: int, cloud: Floats, shift: float, guide: Floats
-    ) -> None:
+    @property
+    def has_functions(self) -> bool:
+        """Whether the user's code must be called, which native code cannot do."""
+        return self.priority is not None or self.resampler is not None
+
+    def hooks(self, move: Any) -> tuple[Any, Any]:
+        """The loop's `prioritise` and `choose`, for the particles that the program `move` draws."""
+        return self.priority and functools.partial(
+            self._prioritise, move
+        ), self.resampler and self._choose
+
+    def _prioritise(self, move: Any, t: int, cloud: Floats, shift: float, guide: Floats) -> None:
         """Replace the weights in the log-scores `guide` by the user's priorities."""
         assert self.priority is not None
         n = self.policy.n
         weights = read_weights(cloud, n)
-        scores = np.asarray(self.priority(weights.copy(), read_particles(cloud, n, layout)), float)
+        scores = np.asarray(
+            self.priority(weights.copy(), read_particles(cloud, n, move.layout)), float
+        )
         if scores.shape != (n,) or not np.all(
             np.isfinite(scores) & (scores >= 0) & ((scores > 0) | (weights == 0))
         ):
@@ -68,7 +79,7 @@ class Selection:
         with np.errstate(divide="ignore"):
             guide[0, live] += np.log(scores[live]) - (cloud[0, live] - shift)
 
-    def choose(self, t: int, key: int, weights: Floats, out: Indices) -> None:
+    def _choose(self, t: int, key: int, weights: Floats, out: Indices) -> None:
         """Fill `out` with the ancestors that the user's function draws."""
         assert self.resampler is not None
         n, rng = len(weights), generator_for(key, t, b"resampling")

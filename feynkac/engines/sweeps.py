@@ -5,10 +5,10 @@ Helper threads watch a shared `job` array and claim blocks from it; the filter's
 claims them too, so it never waits for a helper that has not started.
 """
 
+import _thread
 import ctypes
 import functools
 import math
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,8 +19,8 @@ from numba.extending import overload
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.compiled.codegen import library
 from feynkac.engines.compiled.program import entry_for
-from feynkac.native import native
-from feynkac.native.pointers import call, exchange, increase, read, reinterpret
+from feynkac.native import borrowing, callable_natively
+from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
 
 BLOCK = 4096
 NO_KERNEL, ALL_DEAD = 3, 4
@@ -31,7 +31,8 @@ WEIGH, MOMENTS, UNIFORMS = library.WEIGH, library.MOMENTS, library.UNIFORMS
 _ENTRY, _T, _KEY, _SOURCE, _TARGET, _STRIDE, _SHIFT, _WEIGHTS, _SUMS = range(3, 12)
 _IS_SHARED, YIELD, _N_DONE, _CLAIMS = range(12, 16)
 # The columns of a block's sums.
-_TOP, _TOTAL, _SQUARES, _STATUS = range(4)
+N_SUMS = 4
+_TOP, _TOTAL, _SQUARES, _STATUS = range(N_SUMS)
 
 
 def new_job(stride: int) -> Indices:
@@ -41,7 +42,7 @@ def new_job(stride: int) -> Indices:
     return new_job_like(job, stride)
 
 
-@native
+@callable_natively
 def new_job_like(job: Indices, stride: int) -> Indices:
     """A job for clouds of another size."""
     other = np.zeros(_CLAIMS + (stride + BLOCK - 1) // BLOCK, np.int64)
@@ -58,10 +59,10 @@ def _yield_address() -> int:
     return ctypes.cast(give_way, ctypes.c_void_p).value or 0
 
 
-@native
+@callable_natively
 def new_sums(job: Indices) -> Floats:
-    """Room for each block's sums."""
-    return np.empty((len(job) - _CLAIMS, 4))
+    """Room for the sums of a sweep: `N_SUMS` for each block."""
+    return np.empty(N_SUMS * (len(job) - _CLAIMS))
 
 
 def sweep(
@@ -86,7 +87,7 @@ def sweep(
     return _sweep(program, job, t, key, source, target, shift, weights, sums)
 
 
-@native
+@borrowing
 def _sweep(
     program: int,
     job: Indices,
@@ -108,11 +109,11 @@ def _sweep(
         sums.ctypes.data,
     )
     job[_SHIFT] = reinterpret(shift)
-    shared, n_blocks = np.int64(job.ctypes.data), len(sums)
+    shared, n_blocks = np.int64(job.ctypes.data), len(job) - _CLAIMS
     if job[_IS_SHARED]:
         job[_N_DONE] = 0
         for block in range(n_blocks):
-            exchange(shared, _CLAIMS + block, 1)
+            write(shared, _CLAIMS + block, 1)
         _claim_blocks(shared, n_blocks, 0)
         while read(shared, _N_DONE) < n_blocks:
             call(job[YIELD], (0,))
@@ -120,30 +121,30 @@ def _sweep(
         for block in range(n_blocks):
             _run_block(shared, block)
     for block in range(n_blocks):
-        status = read(job[_SUMS], 4 * block + _STATUS)
+        status = read(job[_SUMS], N_SUMS * block + _STATUS)
         if status:
             return status
     return 0
 
 
-overload(sweep, strict=False)(lambda *_: lambda *_: _sweep(*_))
+overload(sweep, {"_nrt": False}, strict=False)(lambda *_: lambda *_: _sweep(*_))
 
 
-@native
+@borrowing
 def _run_block(job: int, block: int) -> None:
     entry, target, stride = read(job, _ENTRY), read(job, _TARGET), read(job, _STRIDE)
     begin, end = block * BLOCK, min(stride, (block + 1) * BLOCK)
-    sums, weights, status = read(job, _SUMS) + 32 * block, read(job, _WEIGHTS), 0
+    sums, weights, status = read(job, _SUMS) + 8 * N_SUMS * block, read(job, _WEIGHTS), 0
     if entry:
         step = (entry + 8, read(job, _T), read(job, _KEY), read(job, _SOURCE), target, stride)
         shift = reinterpret(read(job, _SHIFT))
         status = call(read(entry, 0), step + (begin, end, shift))  # noqa: RUF005
     if weights and not status:
         call(read(job, WEIGH), (target + 8 * begin, weights + 8 * begin, end - begin, sums))
-    exchange(sums, _STATUS, status)
+    write(sums, _STATUS, status)
 
 
-@native
+@borrowing
 def _claim_blocks(job: int, n_blocks: int, first: int) -> None:
     for i in range(n_blocks):
         block = (first + i) % n_blocks
@@ -152,12 +153,19 @@ def _claim_blocks(job: int, n_blocks: int, first: int) -> None:
             increase(job, _N_DONE, 1)
 
 
-@native
+@borrowing
 def _help(job: Indices, first: int) -> None:
     shared = np.int64(job.ctypes.data)
     while read(shared, _IS_SHARED):
         _claim_blocks(shared, len(job) - _CLAIMS, first)
         call(job[YIELD], (0,))
+
+
+def start_helper(function: Any, *arguments: Any) -> None:
+    """Call `function` in a new thread. Unlike `threading`, this waits on no lock, which would cost
+    time and which Ctrl-C could leave broken.
+    """
+    _thread.start_new_thread(function, arguments)
 
 
 @contextmanager
@@ -169,55 +177,51 @@ def shared_among(job: Indices, n_threads: int) -> Iterator[Indices]:
     try:
         job[_IS_SHARED] = 1
         for i in range(1, n_threads):  # each starts at its own blocks, which stay in its cache
-            threading.Thread(
-                target=_help, args=(job, i * n_blocks // n_threads), daemon=True
-            ).start()
+            start_helper(_help, job, i * n_blocks // n_threads)
         yield job
     finally:
         job[_IS_SHARED] = 0
 
 
-@native
+@borrowing
 def totals(sums: Floats) -> tuple[float, float]:
     """The log of the sum of the weights, and their effective number."""
     top = _top(sums)
     if top == -np.inf:
         return top, 0.0
     total = squares = 0.0
-    for block in range(len(sums)):
-        factor = 1.0 if sums[block, _TOP] == top else math.exp(sums[block, _TOP] - top)
-        total += factor * sums[block, _TOTAL]
-        squares += factor * factor * sums[block, _SQUARES]
+    for at in range(0, len(sums), N_SUMS):
+        factor = 1.0 if sums[at + _TOP] == top else math.exp(sums[at + _TOP] - top)
+        total += factor * sums[at + _TOTAL]
+        squares += factor * factor * sums[at + _SQUARES]
     return top + math.log(total), total * total / squares
 
 
-@native
+@borrowing
 def level(weights: Floats, sums: Floats) -> float:
     """Bring the blocks' weights, each relative to its own largest, to one scale; return the sum."""
     top, total = _top(sums), 0.0
-    for block in range(len(sums)):
-        if sums[block, _TOP] != top:
-            factor, part = (
-                math.exp(sums[block, _TOP] - top),
-                weights[block * BLOCK : (block + 1) * BLOCK],
-            )
+    for at in range(0, len(sums), N_SUMS):
+        if sums[at + _TOP] != top:
+            factor, begin = math.exp(sums[at + _TOP] - top), at // N_SUMS * BLOCK
+            part = weights[begin : begin + BLOCK]
             for i in range(len(part)):
                 part[i] *= factor
-            sums[block, _TOP], sums[block, _TOTAL] = top, factor * sums[block, _TOTAL]
-            sums[block, _SQUARES] *= factor * factor
-        total += sums[block, _TOTAL]
+            sums[at + _TOP], sums[at + _TOTAL] = top, factor * sums[at + _TOTAL]
+            sums[at + _SQUARES] *= factor * factor
+        total += sums[at + _TOTAL]
     return total
 
 
-@native
+@borrowing
 def _top(sums: Floats) -> float:
     top = -np.inf
-    for block in range(len(sums)):
-        top = max(top, sums[block, _TOP])
+    for at in range(0, len(sums), N_SUMS):
+        top = max(top, sums[at + _TOP])
     return top
 
 
-@native
+@borrowing
 def fill_uniforms(job: Indices, out: Floats, count: int, key: int, t: int) -> None:
     """Write at least `count` uniform numbers to `out`, which is padded to whole vectors."""
     call(job[UNIFORMS], (out.ctypes.data, count, key, t))

@@ -8,14 +8,12 @@ inverted, so variances stay non-negative and singular or nearly diffuse laws nee
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS
-from feynkac.native import native
+from feynkac.native import inlined, native
 
 _VALUE, _SIZE = 0, 1
 
@@ -30,13 +28,6 @@ _SMALLEST_VARIANCE = 1e-280
 # The relative gap allowed between an observation and a prediction that has no uncertainty.
 _AGREEMENT = 1e-9
 _LAST_BITS = 1e-15
-
-
-def _inlined(function: Callable[..., Any]) -> Any:
-    """`native` for a helper: passing arrays to a real call would double the time of a step."""
-    dispatcher = native(function)
-    dispatcher.targetoptions.update(forceinline=True, no_cpython_wrapper=True)
-    return dispatcher
 
 
 @native
@@ -105,7 +96,7 @@ def scan(
     return len(increments)
 
 
-@_inlined
+@inlined
 def _has_same_gaps(data: Floats, t: int) -> bool:
     is_same = True
     for j in range(data.shape[1]):
@@ -113,7 +104,7 @@ def _has_same_gaps(data: Floats, t: int) -> bool:
     return is_same
 
 
-@_inlined
+@inlined
 def _settle(beliefs: Floats, i: int, p: int, variances: Floats, gains: Floats) -> bool:
     """Keep the old weights and factor if only their last bits would change, and say if so.
 
@@ -133,19 +124,19 @@ def _settle(beliefs: Floats, i: int, p: int, variances: Floats, gains: Floats) -
     return is_same
 
 
-@_inlined
+@inlined
 def _cleaned(total: float, size: float) -> float:
     """A sum of terms of about this `size`, or zero if nothing but rounding error is left."""
     return 0.0 if abs(total) < _CANCELLED * size else total
 
 
-@_inlined
+@inlined
 def _put(rows: Floats, i: int, k: int, total: float, size: float) -> None:
     """Set row i's coefficient on noise k."""
     rows[_VALUE, i, k], rows[_SIZE, i, k] = _cleaned(total, size), size
 
 
-@_inlined
+@inlined
 def _write_state(
     beliefs: Floats,
     i: int,
@@ -176,7 +167,7 @@ def _write_state(
             _put(rows, j, k, 1.0 * (k == j - p - d), 1.0 * (k == j - p - d))
 
 
-@_inlined
+@inlined
 def _write_observation(sensors: Floats, t: int, d: int, rows: Floats, weights: Floats) -> None:
     """Write the rows of the observation from those of the new state."""
     p = sensors.shape[1]
@@ -192,7 +183,7 @@ def _write_observation(sensors: Floats, t: int, d: int, rows: Floats, weights: F
             _put(rows, j, 2 * d + k, sensors[t, j, FACTOR + k], abs(sensors[t, j, FACTOR + k]))
 
 
-@_inlined
+@inlined
 def _orthogonalise(
     rows: Floats, weights: Floats, data: Floats, t: int, variances: Floats, gains: Floats
 ) -> None:
@@ -231,7 +222,7 @@ def _orthogonalise(
                 _put(rows, i, k, rows[_VALUE, i, k] - term, max(rows[_SIZE, i, k], abs(term)))
 
 
-@_inlined
+@inlined
 def _predict(
     beliefs: Floats,
     i: int,
@@ -258,7 +249,7 @@ def _predict(
         means[j] = 0.0
 
 
-@_inlined
+@inlined
 def _condition(
     data: Floats,
     t: int,
@@ -287,7 +278,7 @@ def _condition(
     return log_density
 
 
-@_inlined
+@inlined
 def _recent_size(data: Floats, t: int, j: int, d: int, gains: Floats) -> float:
     """The size of the last values of component `j`, and of the others that now determine it.
 
@@ -304,7 +295,7 @@ def _recent_size(data: Floats, t: int, j: int, d: int, gains: Floats) -> float:
     return size
 
 
-@_inlined
+@inlined
 def _anchor(sensors: Floats, sensor: int, data: Floats, t: int, d: int, means: Floats) -> None:
     """Move the state's mean the shortest way onto the components observed without noise.
 

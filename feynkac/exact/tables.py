@@ -19,12 +19,18 @@ OFFSET, WEIGHTS, FACTOR = 0, 1, 2
 _EXPLAINED = 1e-13
 
 
-@native
 def tabulate(offsets: Floats, covariances: Floats, matrices: Floats) -> Floats:
     """The stack of tables for three stacks, each with one entry or with one for each step."""
+    _, k, j = matrices.shape
+    tables = np.zeros((max(len(offsets), len(covariances), len(matrices)), k, FACTOR + k + j))
+    _fill_tables(offsets, covariances, matrices, tables)
+    return tables
+
+
+@native
+def _fill_tables(offsets: Floats, covariances: Floats, matrices: Floats, tables: Floats) -> None:
     lengths = len(offsets), len(covariances), len(matrices)
     _, k, j = matrices.shape
-    tables = np.zeros((max(lengths), k, FACTOR + k + j))
     remainder = np.empty((k, k))
     for t in range(len(tables)):
         _factorise(covariances[min(t, lengths[1] - 1)], remainder, tables[t])
@@ -32,7 +38,6 @@ def tabulate(offsets: Floats, covariances: Floats, matrices: Floats) -> Floats:
             tables[t, row, OFFSET] = offsets[min(t, lengths[0] - 1), row]
             for column in range(j):
                 tables[t, row, FACTOR + k + column] = matrices[min(t, lengths[2] - 1), row, column]
-    return tables
 
 
 @native
@@ -59,11 +64,17 @@ def _factorise(covariance: Floats, remainder: Floats, table: Floats) -> None:
                 remainder[i, j] = 0.0 if is_noise else remainder[i, j] - term
 
 
-@native
 def moments(beliefs: Floats) -> tuple[Floats, Floats, Floats]:
     """The means, marginal variances and covariance matrices of a stack of beliefs."""
     n, d, _ = beliefs.shape
     means, variances, covariances = np.empty((n, d)), np.empty((n, d)), np.empty((n, d, d))
+    _fill_moments(beliefs, means, variances, covariances)
+    return means, variances, covariances
+
+
+@native
+def _fill_moments(beliefs: Floats, means: Floats, variances: Floats, covariances: Floats) -> None:
+    n, d = means.shape
     for t in range(n):
         for i in range(d):
             for j in range(i + 1):
@@ -73,4 +84,3 @@ def moments(beliefs: Floats) -> tuple[Floats, Floats, Floats]:
                     total += loading * beliefs[t, j, FACTOR + k]
                 covariances[t, i, j] = covariances[t, j, i] = total
             means[t, i], variances[t, i] = beliefs[t, i, OFFSET], covariances[t, i, i]
-    return means, variances, covariances

@@ -86,6 +86,10 @@ class FeynmanKac(ABC):
             )
         return log_transition(t, x_prev.copy(), x.copy()) + self.log_potential(t, x_prev, x)
 
+    def _with_preview(self) -> "FeynmanKac":
+        """What to trace in place of this, so that the engine does not depend on the data so far."""
+        return self
+
     @property
     def _looks_ahead(self) -> bool:
         """Whether ancestors are chosen with `_log_look_ahead`."""

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from feynkac.arrays import Array, as_array, columns
-from feynkac.distributions import Distribution, Product, linalg
+from feynkac.distributions import Distribution, linalg
 
 Vector: TypeAlias = list[Array]
 
@@ -79,17 +79,7 @@ def solve_upper(axes: list[Vector], b: Vector) -> Vector:
 
 def is_gaussian(law: Distribution) -> bool:
     """Whether `law` is Gaussian, perhaps with no variance in some directions."""
-    return _is_as_described(law) and law.gaussian_moments() is not None
-
-
-def _is_as_described(law: Distribution) -> bool:
-    """False for a subclass that redefines a Gaussian law, but inherits its moments."""
-    for owner in type(law).__mro__:
-        if "gaussian_moments" in vars(owner):
-            break
-        if "sample" in vars(owner) or "logpdf" in vars(owner):
-            return False
-    return not isinstance(law, Product) or all(map(_is_as_described, law.laws))
+    return law.gaussian_moments() is not None
 
 
 def gaussian_parts(law: Distribution) -> tuple[Vector, Array]:

@@ -47,6 +47,14 @@ class Filtering(FeynmanKac):
         other._observations, other.data = observations, observations.values
         return other
 
+    def _with_preview(self) -> Self:
+        """With a made-up last observation, if the data has no real one after the first step."""
+        later = self.data[1:]
+        if len(later) and not (self._observations.has_gaps and np.isnan(later).all()):
+            return self
+        made_up = np.ones((1, *later.shape[1:]))
+        return self._with_data(Observations.of(np.concatenate([self.data, made_up])))
+
     def _simulate(
         self, start: int, n_steps: int, n: int, x_prev: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:

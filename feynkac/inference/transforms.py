@@ -14,19 +14,20 @@ def constrain(u: Floats, low: Any, high: Any) -> tuple[Floats, Floats]:
 
     The map is logistic between two bounds, exponential from one, and the identity otherwise.
     """
-    has_low, has_high = np.isfinite(low), np.isfinite(high)
-    if not (has_low | has_high).any():
-        return u, np.zeros_like(u)
-    with np.errstate(all="ignore"):
-        log_below, log_above = -np.logaddexp(0, -u), -np.logaddexp(0, u)
-        width = high - low
-        between = np.where(u < 0, low + width * np.exp(log_below), high - width * np.exp(log_above))
-        beyond = np.where(has_low, low + np.exp(u), np.where(has_high, high - np.exp(u), u))
-        has_both = has_low & has_high
-        log_slope = np.where(
-            has_both, np.log(width) + log_below + log_above, u * (has_low | has_high)
-        )
-    return np.where(has_both, between, beyond), log_slope
+    if np.size(low) > 1 or np.size(high) > 1:
+        each = map(constrain, u.T, *np.broadcast_arrays(low, high))
+        values, log_slopes = (np.transpose(part) for part in zip(*each, strict=True))
+        return values, log_slopes
+    low, high = np.ravel(low)[0], np.ravel(high)[0]
+    if low == -np.inf and high == np.inf:
+        return u, 0 * u
+    if low == -np.inf or high == np.inf:
+        return low + np.exp(u) if high == np.inf else high - np.exp(u), u
+    # Measured from the nearer bound, a value keeps its digits where it matters.
+    distance, width = np.abs(u), high - low
+    log_total = np.log1p(np.exp(-distance))
+    gap = width * np.exp(-distance - log_total)
+    return np.where(u < 0, low + gap, high - gap), np.log(width) - distance - 2 * log_total
 
 
 def unconstrain(value: Floats, low: Any, high: Any) -> Floats:

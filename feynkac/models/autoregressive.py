@@ -97,7 +97,8 @@ class ARIMA(NamedLinearGaussian):
     mean
         :math:`\mu`: the mean of the series if d = 0, and its drift if d = 1.
     observation_sd
-        :math:`\sigma_y`. Particle filters need it to be positive.
+        :math:`\sigma_y`. Of the particle filters, only `~feynkac.GuidedOptimal` and
+        `~feynkac.Auxiliary` can do without it.
     initial_mean, initial_sd
         Used if d > 0, and then `initial_sd` is required. :math:`w_{-1}` has mean `initial_mean`
         and its differences mean 0; they are independent, each with sd `initial_sd`.

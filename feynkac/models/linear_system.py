@@ -114,7 +114,8 @@ class Noiseless(dist.Distribution):
         """Raise a `ModelError`."""
         raise ModelError(
             "the model has no observation noise, so no particle could ever match the data. Use "
-            "Kalman, or give it a positive observation_sd (observation_cov for LinearGaussian)."
+            "Kalman or GuidedOptimal, or give it a positive observation_sd (observation_cov for "
+            "LinearGaussian)."
         )
 
     observed_logpdf = logpdf  # type: ignore[assignment]

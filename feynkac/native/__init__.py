@@ -1,5 +1,5 @@
 """Machine code for the library's own loops, and the disk cache that keeps it."""
 
-from feynkac.native.jit import native
+from feynkac.native.jit import borrowing, callable_natively, inlined, native
 
-__all__ = ["native"]
+__all__ = ["borrowing", "callable_natively", "inlined", "native"]

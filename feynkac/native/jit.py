@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.extending import register_jitable
 
 from feynkac.errors import PACKAGE_FOLDER
 from feynkac.native import cache
@@ -20,10 +21,37 @@ def native(function: Callable[..., Any]) -> Any:
 
     numba's own ``cache=True`` raises on a read-only home folder or a truncated file, and misses
     a change in a callee from another module, so the code is kept in feynkac's cache instead.
+
+    A function that Python calls must not return an array: numba would turn a Ctrl-C that arrives
+    meanwhile into a `SystemError`.
     """
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher.targetoptions.update(_nrt=True)  # or it would follow a `borrowing` caller
     dispatcher._cache = _DiskCache(function)
     return dispatcher
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """`native` for a function that allocates nothing, and so need not count references.
+
+    Counting them takes an atomic operation each time an array is named or passed on, which in a
+    small filter would cost as much as the particles do.
+    """
+    dispatcher = native(function)
+    dispatcher.targetoptions.update(_nrt=False)
+    return dispatcher
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """`native` for a helper in a tight loop, where passing arrays to a real call costs too much."""
+    dispatcher = native(function)
+    dispatcher.targetoptions.update(forceinline=True, no_cpython_wrapper=True)
+    return dispatcher
+
+
+def callable_natively(function: Callable[..., Any]) -> Any:
+    """Leave `function` to the interpreter when Python calls it, but let `native` code call it."""
+    return register_jitable(function)
 
 
 class _DiskCache(caching.NullCache):
@@ -51,4 +79,6 @@ class _DiskCache(caching.NullCache):
 def _native_sources() -> str:
     """A hash of every module with native code, since one may be compiled into another."""
     sources = (path.read_bytes() for path in sorted(Path(PACKAGE_FOLDER).rglob("*.py")))
-    return cache.name_for(*(text for text in sources if b"@native" in text or b"numba" in text))
+    return cache.name_for(
+        *(text for text in sources if b"feynkac.native" in text or b"numba" in text)
+    )

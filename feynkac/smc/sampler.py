@@ -303,8 +303,7 @@ class SMC(Run[Step, Result]):
     @property
     def _runs_natively(self) -> bool:
         """Whether many steps can be taken without calling any of the user's code."""
-        selection = self._filter.selection
-        has_callbacks = self._collectors or selection.priority or selection.resampler
+        has_callbacks = self._collectors or self._filter.selection.has_functions
         return self._filter.programs is not None and not has_callbacks
 
     def _require_memory(self, width: int) -> None:

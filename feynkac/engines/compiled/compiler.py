@@ -19,8 +19,9 @@ from feynkac.errors import PACKAGE_FOLDER, CannotCompileError, DataError, ModelE
 _TRACED_SIZES = 131, 137
 _FEW_STEPS = 64
 _MAX_KERNELS = 64
-_MAX_REMEMBERED = 4096
-_verified: set[Any] = set()
+_MAX_RECHECKED = 8  # variants checked even if an earlier one had the same graph
+_MAX_REMEMBERED = 256
+_verified: dict[Any, Kernel] = {}
 
 
 class _Untrusted(Exception):
@@ -49,12 +50,12 @@ class Compiler:
         with np.errstate(all="ignore"):
             if self._trusted:
                 try:
-                    return self._compile(subject, task, start, stop, layout, is_careful=False)
+                    return self._compile(subject, task, start, stop, layout, None)
                 except _Untrusted:
                     pass
             audit = Audit(subject)
             try:
-                program = self._compile(subject, task, start, stop, layout, is_careful=True)
+                program = self._compile(subject, task, start, stop, layout, audit)
             finally:
                 change = audit.undo()
         if change is not None:
@@ -69,33 +70,33 @@ class Compiler:
         start: int,
         stop: int,
         layout: Layout | None,
-        *,
-        is_careful: bool,
+        audit: Audit | None,
     ) -> Program:
+        """Without an `audit`, only graphs that are already trusted will do."""
         variants: list[Variant] = []
         if start == 0:
-            variants.append(self._trace(subject, task, (0,), layout, is_careful))
+            variants.append(self._trace(subject, task, (0,), layout, bool(audit)))
             layout = layout or variants[0].layout
         if layout is not None:
-            later, layout = self._trace_all(
-                subject, task, np.arange(max(start, 1), stop), layout, is_careful
-            )
+            steps = np.arange(max(start, 1), stop)
+            later, layout = self._trace_all(subject, task, steps, layout, bool(audit))
             variants += later
-        kernels = [
-            None if variant.graph is None else self._trusted.get(variant.graph)
-            for variant in variants
-        ]
+        if (
+            audit
+            and len(variants) > _MAX_KERNELS
+            and len({v.graph for v in variants}) > _MAX_KERNELS
+        ):
+            raise CannotCompileError(f"the steps take more than {_MAX_KERNELS} different paths")
+        kernels = []
         for i, variant in enumerate(variants):
-            if variant.graph is not None and kernels[i] is None:
-                if not is_careful:
+            kernel = variant.graph and self._trusted.get(variant.graph)
+            if variant.graph and (not kernel or (audit and i < _MAX_RECHECKED)):
+                if not audit:
                     raise _Untrusted
-                if len({each.graph for each in variants}) > _MAX_KERNELS:
-                    raise CannotCompileError(
-                        f"the steps take more than {_MAX_KERNELS} different paths"
-                    )
-                kernels[i] = self._trusted.get(variant.graph) or self._admit(
-                    subject, task, variant, layout
+                kernel = self._trusted[variant.graph] = self._checked(
+                    subject, task, variant, layout, audit
                 )
+            kernels.append(kernel)
         return Program(list(zip(variants, kernels, strict=True)), start, stop, layout)
 
     def _trace_all(
@@ -138,32 +139,32 @@ class Compiler:
                 f"tracing it raised {error!r}"
             ) from error
 
-    def _admit(self, subject: Any, task: Task, variant: Variant, layout: Any) -> Kernel:
+    def _checked(
+        self, subject: Any, task: Task, variant: Variant, layout: Any, audit: Audit
+    ) -> Kernel:
+        """The kernel of `variant`, once a second trace and NumPy have agreed with it."""
         assert variant.graph is not None
+        numbers = tuple([value for value in variant.constants if type(value) is not np.ndarray])
+        case = audit.fingerprint, variant.graph, numbers, variant.steps[0], self.n
+        if (kernel := _verified.get(case)) is not None:
+            return kernel  # the same code and values have traced alike, and passed, before
         try:
-            is_repeatable = are_equal(
-                variant, record_call(subject, task, variant.steps, layout, _TRACED_SIZES[1])
-            )
+            repeat = record_call(subject, task, variant.steps, layout, _TRACED_SIZES[1])
         except TraceFailed:
-            is_repeatable = False
-        if not is_repeatable:
+            repeat = Variant(())
+        if not are_equal(variant, repeat):
             raise CannotCompileError(
                 f"{_place_of(subject)}: two traces differ, so the model uses outside randomness, "
                 "the number of particles, or state that changes"
             )
-        kernel = kernel_for(variant.graph)
-        numbers = tuple([value for value in variant.constants if type(value) is not np.ndarray])
-        case = kernel.address, numbers, self.n, type(subject), type(getattr(subject, "model", None))
-        if case not in _verified:
-            if not agrees_with_numpy(subject, task, variant, layout, self.n):
-                raise CannotCompileError(
-                    f"{_place_of(subject)}: at step {variant.steps[0]} the trace disagrees with "
-                    "NumPy, so the model treats real arrays differently"
-                )
-            if len(_verified) > _MAX_REMEMBERED:
-                _verified.clear()
-            _verified.add(case)
-        self._trusted[variant.graph] = kernel
+        if not agrees_with_numpy(subject, task, variant, layout, self.n):
+            raise CannotCompileError(
+                f"{_place_of(subject)}: at step {variant.steps[0]} the trace disagrees with "
+                "NumPy, so the model treats real arrays differently"
+            )
+        if len(_verified) >= _MAX_REMEMBERED:
+            _verified.clear()
+        kernel = _verified[case] = kernel_for(variant.graph)
         return kernel
 
 

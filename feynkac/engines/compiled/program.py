@@ -57,7 +57,7 @@ def kernel_for(graph: Graph) -> Kernel:
 class Program:
     """The words for the steps from `start` to `stop`, and the tables that they point to."""
 
-    __slots__ = ("_entries", "_kept", "address", "layout", "size", "start", "stop", "_checks")
+    __slots__ = ("_checks", "_entries", "_kept", "address", "layout", "size", "start", "stop")
 
     def __init__(
         self,
@@ -67,30 +67,29 @@ class Program:
         layout: Layout | None,
     ) -> None:
         self.start, self.stop, self.layout = start, stop, layout
-        self.size = max(
-            [32, *(len(variant.graph.nodes) for variant, _ in variants if variant.graph)]
-        )
-        # The variant of the last step needs no entries after the other variants' last.
-        tail = max(variants, key=lambda pair: pair[0].steps[-1])[0]
-        others = [int(variant.steps[-1]) for variant, _ in variants if variant is not tail]
-        self._entries = np.zeros(max(others, default=start - 1) - start + 2, np.int64)
+        self.size = 32
+        """The most nodes in a step: a measure of its cost."""
+        # Once the other variants have ended, the last entry stands for all remaining steps.
+        ends = sorted([int(variant.steps[-1]) for variant, _ in variants])
+        n_listed = ends[-2] - start + 1 if len(ends) > 1 else 0
+        self._entries = entries = np.zeros(n_listed + 1, np.int64)
         self._checks: dict[int, Any] = {}
         self._kept: list[Any] = []
-        words, position = [], _HEADER + len(self._entries)
-        for variant, kernel in variants:
-            if kernel is not None:
-                constants = list(variant.constants)
-                for slot in kernel.tables:
-                    self._kept.append(constants[slot])
-                    constants[slot] = constants[slot].__array_interface__["data"][0]
-                words.append(kernel.packer.pack(kernel.address, *constants))
-                self._entries[
-                    np.subtract(variant.steps[: len(self._entries)], start).clip(
-                        max=len(self._entries) - 1
-                    )
-                ] = position
-                self._checks[position] = variant.checks
-                position += len(constants) + 1
+        words, position = [], _HEADER + len(entries)
+        for (steps, graph, given, checks, _), kernel in variants:
+            if kernel is None or graph is None:
+                continue
+            constants = list(given)
+            for slot in kernel.tables:
+                self._kept.append(constants[slot])
+                constants[slot] = constants[slot].ctypes.data
+            words.append(kernel.packer.pack(kernel.address, *constants))
+            if len(steps) == 1 or steps[0] - start >= n_listed:
+                entries[min(steps[0] - start, n_listed)] = position
+            else:
+                entries[np.minimum(steps[: n_listed + 1] - start, n_listed)] = position
+            self._checks[position], self.size = checks, max(self.size, len(graph.nodes))
+            position += len(constants) + 1
         header = struct.pack("=qq", start, len(self._entries))
         code = bytearray(b"".join([header, self._entries.tobytes(), *words]))
         self._kept.append(code)

@@ -23,6 +23,7 @@ from feynkac.engines.compiled.codegen.vectors import (
     Module,
     Variable,
     Vector,
+    aligned,
     by_lane,
     select,
 )
@@ -64,7 +65,7 @@ class _Writer:
                 self._fail_unless(state == state, BAD_STATE)
                 # A dead particle's state is never checked, so it must not be allowed to turn NaN.
                 self.target.store(
-                    self._place(column), select(self.is_alive | (state == state), state, 0.0)
+                    self._place(column), select(state == state, state, 0.0).spread(LANES)
                 )
             log_weight = self.values[self.graph.log_weight].to("f")
             self._fail_unless(log_weight < math.inf, BAD_WEIGHT)
@@ -112,6 +113,8 @@ class _Writer:
         operands = [self.values[i] for i in arguments(node)]
         if operation is np.log and (inner := self.nodes[node[2]])[0] is np.exp:
             return maths.log_of_exp(self.values[inner[2]].to("f"))
+        if operation is np.divide and (inner := self.nodes[node[3]])[0] is np.exp:
+            return maths.over_exp(*aligned(operands[0].to("f"), self.values[inner[2]].to("f")))
         if isinstance(operation, np.ufunc):
             return lower(operation, operands)
         if operation in DRAWS:

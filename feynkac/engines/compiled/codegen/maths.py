@@ -62,7 +62,10 @@ def clip(x: Vector, low: float, high: float) -> Vector:
 
 
 def polynomial(coefficients: Sequence[float], x: Vector) -> Vector:
-    """Horner's rule; the constant term comes first."""
+    """The constant term comes first. Even and odd terms make two short chains, not one long."""
+    if len(coefficients) > 7:
+        even, odd = (polynomial(coefficients[i::2], x * x) for i in (0, 1))
+        return multiply_add(x, odd, even)
     total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = multiply_add(x, total, coefficient)
@@ -81,10 +84,11 @@ def _power_of_two(k: Vector) -> Vector:
     return ((k << 52) + ONE_BITS).reinterpreted()
 
 
-def exp_in_range(x: Vector) -> Vector:
-    """eˣ for |x| ≤ 708."""
+def exp_in_range(x: Vector, sign: int = 1) -> Vector:
+    """e^(sign·x) for |x| ≤ 708. The two signs share all but their last operations."""
     rest, k = _reduced(x, _LN2_PARTS)
-    return polynomial(_EXP, rest) * _power_of_two(k)
+    even, odd = (polynomial(_EXP[i::2], rest * rest) for i in (0, 1))
+    return multiply_add(rest * sign, odd, even) * _power_of_two(k * sign)
 
 
 @subroutine
@@ -99,6 +103,12 @@ def exp(x: Vector) -> Vector:
 def log_of_exp(x: Vector) -> Vector:
     """log(exp(x)): x itself, unless the exponential leaves the range of ordinary floats."""
     return patched(x, abs(x) > 708.0, lambda: log(exp(x)))
+
+
+@subroutine
+def over_exp(a: Vector, x: Vector) -> Vector:
+    """a / exp(x), without the division."""
+    return patched(a * exp_in_range(x, -1), abs(x) > 708.0, lambda: a / exp(x))
 
 
 def log_in_range(x: Vector) -> Vector:

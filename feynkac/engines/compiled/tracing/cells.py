@@ -21,6 +21,7 @@ from feynkac.engines.compiled.tracing.symbols import (
     Symbol,
 )
 
+_NOT_SCALAR = PARTICLES + 1
 MIXING = "mixes particles with each other"
 
 
@@ -29,7 +30,7 @@ def lift(tape: Tape, value: Any) -> Any:
     if type(value) in NUMBERS:
         kind, level = NUMBERS[type(value)]
         return Scalar(tape, tape.constant(value, kind), kind, level)
-    if np.ma.isMaskedArray(value) if isinstance(value, np.ndarray) else False:
+    if type(value).__name__ == "MaskedArray":
         tape.refuse("a masked array")
     value = as_array(value)
     if is_traced(value):
@@ -73,10 +74,14 @@ def common_kind(kinds: Sequence[str]) -> str:
 
 def elementwise(tape: Tape, function: Callable[..., Scalar], *operands: Any) -> Any:
     """Apply `function`, which makes a new cell, to the broadcast cells of `operands`."""
-    symbols = [lift(tape, operand) for operand in operands]
-    if all(type(symbol) is Scalar for symbol in symbols):
+    symbols, level = [], SHARED
+    for operand in operands:
+        is_ready = type(operand) is Scalar and operand.tape is tape
+        symbols.append(symbol := operand if is_ready else lift(tape, operand))
+        level = max(level, symbol.level if type(symbol) is Scalar else _NOT_SCALAR)
+    if level != _NOT_SCALAR:
         result = function(*symbols)
-        result.level = max(SHARED, *[symbol.level for symbol in symbols])
+        result.level = level
         return result
     shape, orders = _broadcast(tape.n, *[symbol.shape for symbol in symbols])
     columns = [[s.cells[i] for i in order] for s, order in zip(symbols, orders, strict=True)]

@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import LoopBody
-from feynkac.engines.compiled.codegen.operations import can_lower
-from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape, signature
+from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
 from feynkac.engines.compiled.tracing import cells
 from feynkac.engines.compiled.tracing.cells import assemble, cast, elementwise, lift, rearrange
-from feynkac.engines.compiled.tracing.symbols import HANDLERS, PARTICLES, PLAIN, SHARED, Scalar
+from feynkac.engines.compiled.tracing.symbols import (
+    HANDLERS,
+    OPERATORS,
+    PARTICLES,
+    PLAIN,
+    SHARED,
+    Scalar,
+    result_kind,
+)
 
 _MAX_UNROLLED_POWER = 8
 
@@ -30,10 +37,8 @@ def handles(*names: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
 def record(ufunc: np.ufunc, *operands: Scalar) -> Scalar:
     """One ufunc on single cells."""
-    tape, kinds = operands[0].tape, "".join([cell.kind for cell in operands])
-    if not can_lower(ufunc, kinds):
-        tape.refuse(f"the ufunc {ufunc.__name__} cannot be compiled for these operands")
-    kind = signature(ufunc, kinds)[1]
+    tape = operands[0].tape
+    kind = result_kind(tape, ufunc, "".join([cell.kind for cell in operands]))
     node = tape.add(ufunc, kind, *[cell.node for cell in operands])
     return Scalar(tape, node, kind, operands[0].level)
 
@@ -52,6 +57,10 @@ def _ufunc(tape: Tape, ufunc: np.ufunc, method: str, operands: Any, options: Any
             f"np.{ufunc.__name__} with {', '.join(options) or method}; in place of `a += x` on "
             "a plain array, write `a = a + x`"
         )
+    if ufunc in OPERATORS and type(operands[0]) is np.float64 and type(operands[1]) is Scalar:
+        return OPERATORS[ufunc](operands[1], operands[0])  # a parameter times a particle, say
+    if len(operands) == 1 and type(operands[0]) is Scalar and operands[0].level != PLAIN:
+        return record(ufunc, operands[0])
     if ufunc is np.matmul:
         return _matmul(tape, *operands)
     if ufunc is np.power and type(operands[1]) is int:

@@ -110,14 +110,9 @@ def _look_up(tape: Tape, table: np.ndarray, parts: tuple[Any, ...], traced: list
     if table.dtype.kind not in KINDS or not table.size:
         tape.refuse(f"indexing an array of type {table.dtype} and shape {table.shape}")
     indices = [parts[i] for i in traced]
-    rest = tuple(part for part in parts if not is_traced(part))
-    is_simple = all(
-        type(part) in (int, slice) for part in parts[: traced[-1]] if not is_traced(part)
-    )
-    if not is_simple or any(
-        type(part) not in (int, slice) and part not in (None, ...) for part in rest
-    ):
-        tape.refuse("a traced index beside a list or array of indices")
+    rest = tuple([part for part in parts if not is_traced(part)])
+    if rest and not _is_basic(parts, traced):
+        tape.refuse("a traced index beside an array of indices, or an array of them after a slice")
     rows = np.moveaxis(table, traced, range(len(traced))) if traced != [0] else table
     if rest:
         rows = rows[(*[_EVERYTHING] * len(traced), *rest)]
@@ -135,15 +130,17 @@ def _look_up(tape: Tape, table: np.ndarray, parts: tuple[Any, ...], traced: list
     found = cells.elementwise(
         tape, lambda at: Scalar(tape, tape.add("lookup", kind, address, at.node), kind, SHARED), row
     )
-    if found.shape != row.shape[: row.ndim - len(within)] + within or _is_reordered(parts, traced):
-        tape.refuse("an array of traced indices after a slice")
     return found.astype(bool) if table.dtype.kind == "b" else found
 
 
-def _is_reordered(parts: tuple[Any, ...], traced: list[int]) -> bool:
-    """Whether NumPy would put the index's axes somewhere other than first."""
-    has_axes = any(parts[i].shape for i in traced)
-    return has_axes and any(type(part) is slice for part in parts[: traced[-1]])
+def _is_basic(parts: tuple[Any, ...], traced: list[int]) -> bool:
+    """Whether the plain indices leave the traced ones' axes first, as `_look_up` assumes."""
+    before = [part for part in parts[: traced[-1]] if not is_traced(part)]
+    allowed = (int,) if any(parts[i].shape for i in traced) else (int, slice)
+    return all(type(part) in allowed for part in before) and all(
+        type(part) in (int, slice) or part is None or part is ...
+        for part in parts[traced[-1] + 1 :]
+    )
 
 
 def _checked(index: Any, length: int) -> Any:

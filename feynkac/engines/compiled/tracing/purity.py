@@ -27,7 +27,7 @@ _ENTRY_POINTS = frozenset(
 )
 _TRUSTED = frozenset({"feynkac", "numpy", "scipy", "attr", "attrs", "pandas", "numba"})
 _TRUSTED |= sys.stdlib_module_names
-_INERT = (float, int, bool, str, bytes, type(None), np.float64, np.int64, np.ufunc)
+_INERT = frozenset({float, int, bool, str, bytes, type(None), np.float64, np.int64, np.ufunc})
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _UNREPEATABLE_MODULES = frozenset({"numpy.random", "random", "secrets", "time", "uuid"})
 _UNREPEATABLE_NAMES = frozenset({"rvs", "urandom", "now", "suppress"})
@@ -49,6 +49,7 @@ class Audit:
         self._names = set(_ENTRY_POINTS)
         self._seen: dict[int, Any] = {}
         self._owners: list[Any] = []
+        self._met: list[Any] = []
         self._watched: list[tuple[str, Callable[[], bool]]] = []
         self._visit(root, "the model")
         known = 0
@@ -57,6 +58,8 @@ class Audit:
             for owner in self._owners:
                 for name in self._names & vars(owner).keys():
                     self._visit(vars(owner)[name], f"{owner.__name__}.{name}")
+        self.fingerprint = hash(tuple(self._met))
+        """A hash of the code and the plain values within reach."""
 
     def undo(self) -> str | None:
         """Put back whatever has changed, and say what that was."""
@@ -65,7 +68,10 @@ class Audit:
 
     def _visit(self, value: Any, place: str) -> None:
         kind = type(value)
-        if kind in _INERT or id(value) in self._seen:
+        if kind in _INERT:
+            self._met.append(value)
+            return
+        if id(value) in self._seen:
             return
         self._seen[id(value)] = value
         if kind is types.FunctionType:
@@ -95,6 +101,7 @@ class Audit:
         if code.fault:
             raise CannotCompileError(f"{file}, {code.fault}")
         self._names |= code.names
+        self._met.append(function.__code__)
         closure = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
         for path, line in code.paths:
             place = f"{file}, line {line}: {'.'.join(path)}"

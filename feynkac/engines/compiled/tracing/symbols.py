@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import LoopBody, StandIn
+from feynkac.engines.compiled.codegen.operations import can_lower
 from feynkac.engines.compiled.graph import DTYPES, Tape, signature
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.errors import PACKAGE_FOLDER, FeynkacError
@@ -226,8 +227,17 @@ class Block(Symbol):
         return Block([cell.copy() for cell in self.cells], self.shape, self.axis)
 
 
+def result_kind(tape: Tape, ufunc: np.ufunc, kinds: str) -> str:
+    """The kind that `ufunc` gives for operands of these kinds, if it can be compiled."""
+    if not can_lower(ufunc, kinds):
+        tape.refuse(f"the ufunc {ufunc.__name__} cannot be compiled for these operands")
+    return signature(ufunc, kinds)[1]
+
+
 def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[[Any, Any], Any]:
     """A binary operator. Tracing is paid for every θ, so the scalar case is spelt out."""
+
+    kinds: dict[str, str] = {}
 
     def apply(self: Any, other: Any) -> Any:
         tape, other_type = self.tape, type(other)
@@ -240,13 +250,12 @@ def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[[Any, Any
             return NotImplemented
         else:
             return ufunc(other, self) if reflected else ufunc(self, other)
-        if reflected:
-            kind = signature(ufunc, kind + self.kind)[1]
-            node = tape.add(ufunc, kind, node, self.node)
-        else:
-            kind = signature(ufunc, self.kind + kind)[1]
-            node = tape.add(ufunc, kind, self.node, node)
-        result = Scalar(tape, node, kind, level if level > self.level else self.level)
+        pair, nodes = kind + self.kind if reflected else self.kind + kind, tape.nodes
+        kind = kinds.get(pair) or kinds.setdefault(pair, result_kind(tape, ufunc, pair))
+        result = Scalar(tape, len(nodes), kind, level if level > self.level else self.level)
+        nodes.append(
+            (ufunc, kind, node, self.node) if reflected else (ufunc, kind, self.node, node)
+        )
         # Python's bools add and invert as integers, unlike NumPy's, so hand over a real one.
         return bool(result) if kind == "b" and result.level == PLAIN else result
 
@@ -290,5 +299,7 @@ for _name, _ufunc in (_ARITHMETIC | _COMPARISONS).items():
 for _name, _ufunc in (_ARITHMETIC | {"pow": np.power}).items():
     setattr(Symbol, f"__r{_name}__", _operator(_ufunc, reflected=True))
     setattr(Symbol, f"__i{_name}__", _in_place(f"__{_name}__"))
+OPERATORS = {ufunc: _operator(ufunc, reflected=True) for ufunc in _ARITHMETIC.values()}
+"""Each arithmetic ufunc as a function of its right operand, a stand-in, and then its left."""
 for _name, _ufunc in {"neg": np.negative, "abs": np.absolute, "invert": np.invert}.items():
     setattr(Symbol, f"__{_name}__", lambda self, ufunc=_ufunc: HANDLERS["unary"](ufunc, self))

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from scipy import optimize
+
+import feynkac as fk
+from tests.inference.problems import AR, NILE_LEVEL, linear_ar
+from tests.support import nile
+
+
+@pytest.fixture(scope="module")
+def series():
+    """Data, and the coefficient's estimate, standard error and log-likelihood by SciPy."""
+    y = AR(0.6).simulate(200, rng=1)[1]
+
+    def cost(a):
+        return -fk.Kalman(linear_ar(a), y).run().log_z
+
+    a = optimize.minimize_scalar(cost, (0, 0.9), tol=1e-10).x
+    return y, a, 1e-3 / np.sqrt(cost(a + 1e-3) - 2 * cost(a) + cost(a - 1e-3)), -cost(a)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_x": 500},
+        {"bounds": {"a": (-1, 1)}},
+        pytest.param({"n_x": 500, "engine": "numpy"}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_particle_estimate_is_near_kalmans(series, options):
+    y, a, error, _ = series
+    found = fk.maximize_likelihood(AR, {"a": 0.0}, y, rng=1, **options)
+    assert found.parameters["a"] == pytest.approx(a, abs=error / 5)
+    assert found.standard_errors["a"] == pytest.approx(error, rel=0.2)
+
+
+def test_an_exact_likelihood_is_maximised_precisely(series):
+    y, *wanted = series
+    found = fk.maximize_likelihood(linear_ar, {"a": -0.5}, y, inner=fk.Kalman)
+    assert [
+        found.parameters["a"],
+        found.standard_errors["a"],
+        found.log_likelihood,
+    ] == pytest.approx(wanted, rel=1e-4)
+
+
+@pytest.mark.parametrize("start", [1.0, 1e4, 1e7])
+@pytest.mark.parametrize("bounds", [None, {"variances": (0, None)}])
+def test_the_nile_variances_from_any_start(start, bounds):
+    def model(variances):
+        return NILE_LEVEL(*np.sqrt(variances))
+
+    found = fk.maximize_likelihood(
+        model, {"variances": [start] * 2}, nile(), bounds=bounds, inner=fk.Kalman
+    )
+    assert found.parameters["variances"] == pytest.approx([1469, 15099], rel=0.02)
+
+
+def test_a_parameter_that_is_not_identified_is_reported(series):
+    with pytest.warns(fk.DegeneracyWarning, match="No clear peak"):
+        found = fk.maximize_likelihood(
+            lambda a, b: linear_ar(a), {"a": 0.1, "b": 1}, series[0], inner=fk.Kalman
+        )
+    assert not found.converged
+    assert found.standard_errors["b"] == np.inf
+    assert found.parameters["a"] == pytest.approx(series[1], abs=series[2] / 5)
+
+
+@pytest.mark.parametrize(
+    ("start", "bounds", "message"),
+    [
+        ({"a": 2.0}, {"a": (-1, 1)}, "strictly within"),
+        ({"a": 0.0}, {"r": (0, 1)}, "start must name"),
+        ({"b": 0.0}, None, "start names 'b'"),
+        ({"a": 0.0, "r": -1.0}, None, "scale"),
+    ],
+)
+def test_bad_starts(start, bounds, message):
+    with pytest.raises(fk.ModelError, match=message):
+        fk.maximize_likelihood(AR, start, [1.0], bounds=bounds)
