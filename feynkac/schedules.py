@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from feynkac.errors import whole_number
+from feynkac.errors import whole_number_field
 from feynkac.native import callable_natively
 
 
@@ -62,7 +62,7 @@ class Every(Schedule):
     Every(k=5)
     """
 
-    k: int = attrs.field(default=1, converter=lambda k: whole_number("Every's k", k))
+    k: int = attrs.field(default=1, converter=whole_number_field("Every's k"))
 
     @property
     def _rule(self) -> tuple[float, int]:

@@ -41,6 +41,7 @@ class Density:
         t, status = loop(self._program.address, self._job, *arguments) if self._program else (0, 1)
         if status:
             # NumPy either is the engine, or can say better than a kernel what went wrong.
-            loop.py_func(self._reference, self._job, *arguments)
+            if loop.py_func(self._reference, self._job, *arguments)[1]:
+                raise self._reference.error  # type: ignore[misc]
             if self._program and status != sweeps.NO_KERNEL:
                 raise failure(self._program, self.task, t, status)

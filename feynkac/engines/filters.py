@@ -45,6 +45,8 @@ class Stretch(NamedTuple):
     lineage: np.ndarray
     trail: np.ndarray
     chances: Floats
+    error: BaseException | None = None
+    """What the model raised at the step after these, for the caller to raise in its turn."""
 
 
 class ParticleFilter:
@@ -96,9 +98,8 @@ class ParticleFilter:
 
     def steps_per_call(self) -> int:
         """How many steps take a small fraction of a second, so that Ctrl-C is soon heard."""
-        if self.programs is None:
-            return 1
-        return max(1, WORK_PER_CALL // (max(self.selection.policy.n, 64) * self.programs[0].size))
+        size = self.programs[0].size if self.programs else WORK_PER_CALL
+        return max(1, WORK_PER_CALL // (max(self.selection.policy.n, 64) * size))
 
     def advance(
         self,
@@ -142,14 +143,18 @@ class ParticleFilter:
         reference: Floats = NO_REFERENCE,
     ) -> Stretch:
         """Take every step up to `stop`, or raise."""
-        parts = [self.advance(state, key, stop, keep, reference=reference)]
-        while parts[-1].state.n_taken < stop:
-            parts.append(self.advance(parts[-1].state, key, stop, keep, reference=reference))
+        parts: list[Stretch] = []
+        while state.n_taken < stop:
+            parts.append(self.advance(state, key, stop, keep, reference=reference))
+            state, error = parts[-1].state, parts[-1].error
+            if error is not None:
+                raise error
         if len(parts) == 1:
             return parts[0]
-        return Stretch(
-            parts[-1].state, *(np.concatenate([p[i] for p in parts]) for i in (1, 2, 3, 4))
-        )  # type: ignore[misc]
+        records, lineage, trail, chances = map(
+            np.concatenate, zip(*(p[1:5] for p in parts), strict=True)
+        )
+        return Stretch(state, records, lineage, trail, chances)
 
     def _compile(self, start: int, layout: Layout | None) -> list[Any] | None:
         programs: list[Program | None] = [None] * len(self.tasks)
@@ -220,7 +225,14 @@ class ParticleFilter:
             kept = (*[rows[: reached - start] for rows in kept[:3]], kept[3])  # type: ignore[assignment]
         if reached > start:
             state = FilterState(reached, move.layout, out, kept[0][-1])
-        return Stretch(state, *kept), status
+        error = (
+            next(p.error for p in programs if p and p.error)
+            if abs(status) == sweeps.RAISED
+            else None
+        )
+        if error is not None and reached == start:
+            raise error
+        return Stretch(state, *kept, error), status
 
 
 def failure(program: Program, task: Task, t: int, status: int) -> Exception:

@@ -11,6 +11,7 @@ import numpy as np
 from feynkac.arrays import Floats
 from feynkac.engines.clouds import read_particles, write_particles
 from feynkac.engines.compiled.graph import KINDS, Layout
+from feynkac.engines.sweeps import RAISED
 from feynkac.engines.tasks import Task
 from feynkac.errors import DataError, FeynkacError, ModelError
 from feynkac.models.laws import at_step
@@ -39,7 +40,7 @@ def generator_for(key: int, t: int, purpose: bytes = b"") -> np.random.Generator
     idle = _this_thread.__dict__.setdefault("idle", [])
     rng = idle.pop() if idle else np.random.Generator(np.random.PCG64DXSM(_StepSeed()))  # type: ignore[arg-type]
     digest = hashlib.blake2b(struct.pack("<qq", key, t), digest_size=32, person=purpose).digest()
-    rng.bit_generator.seed_seq.digest = digest  # type: ignore[attr-defined]
+    rng.bit_generator.seed_seq.digest = digest  # type: ignore[union-attr]
     state = {"state": int.from_bytes(digest[:16]), "inc": int.from_bytes(digest[16:]) | 1}
     rng.bit_generator.state = {
         "bit_generator": "PCG64DXSM",
@@ -63,6 +64,7 @@ class NumpyProgram:
         self.subject, self.task, self.n = subject, task, n
         self.layout: Any = layout
         self._leader = layout if isinstance(layout, NumpyProgram) else None
+        self.error: BaseException | None = None
         self._first: tuple[Any, Any] | None = None
 
     def begin(self, key: int) -> Layout:
@@ -70,7 +72,18 @@ class NumpyProgram:
         self._first = self._evaluate(0, key, None, None, True)
         return self.layout
 
-    def __call__(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> None:
+    def __call__(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> int:
+        """Return a status. What the model raises is kept in `error`, so that the loop can first
+        hand back the steps that it has taken.
+        """
+        try:
+            self._carry_out(t, key, source, target, shift)
+        except BaseException as error:
+            self.error = error
+            return RAISED
+        return 0
+
+    def _carry_out(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> None:
         n, layout = self.n, (self._leader or self).layout
         old = source[0, :n]
         is_alive = True if _smallest(old) > -np.inf else old > -np.inf

@@ -23,7 +23,7 @@ from feynkac.native import borrowing, callable_natively
 from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
 
 BLOCK = 4096
-NO_KERNEL, ALL_DEAD = 3, 4
+NO_KERNEL, ALL_DEAD, RAISED = 3, 4, 5
 """Statuses, beside those of a kernel."""
 
 # The fields of a job. One claim flag for each block follows them.
@@ -82,8 +82,9 @@ def sweep(
     `NumpyProgram`. With empty `weights` nothing is weighed.
     """
     if callable(program):
-        program(t, key, source, target, shift)
-        program = 0
+        status, program = program(t, key, source, target, shift), 0
+        if status:
+            return status
     return _sweep(program, job, t, key, source, target, shift, weights, sums)
 
 
@@ -127,7 +128,8 @@ def _sweep(
     return 0
 
 
-overload(sweep, {"_nrt": False}, strict=False)(lambda *_: lambda *_: _sweep(*_))
+_BORROWING: Any = {"_nrt": False}
+overload(sweep, _BORROWING, strict=False)(lambda *_: lambda *_: _sweep(*_))
 
 
 @borrowing

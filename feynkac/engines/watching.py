@@ -17,9 +17,7 @@ class FieldWatch:
 
     def __init__(self, feynman_kac: Any) -> None:
         owners = feynman_kac, getattr(feynman_kac, "model", None)
-        self._owners = [
-            (owner, declared_fields(type(owner))) for owner in owners if owner is not None
-        ]
+        self._owners = [(owner, declared_fields(owner)) for owner in owners if owner is not None]
         self._values = self._read()
 
     def has_changed(self) -> bool:

@@ -31,9 +31,10 @@ class Faults:
         shown = ", ".join(f"{name}={v:.4g}" for name, v in arguments.items() if type(v) is float)
         self.n_failed, self.reason = self.n_failed + 1, self.reason or f"{shown}: {error}"
 
-    def __add__(self, other: "Faults") -> "Faults":
-        counts = self.n_tried + other.n_tried, self.n_failed + other.n_failed
-        return Faults(*counts, self.reason or other.reason, other.error or self.error)
+    def absorb(self, other: "Faults") -> None:
+        """Add what a worker met."""
+        self.n_tried, self.n_failed = self.n_tried + other.n_tried, self.n_failed + other.n_failed
+        self.reason, self.error = self.reason or other.reason, self.error or other.error
 
     def snapshot(self) -> tuple[int, int, str]:
         """What a checkpoint keeps: the arguments that rebuild this."""

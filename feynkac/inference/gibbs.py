@@ -37,7 +37,9 @@ class _State(NamedTuple):
     moved: Floats
     n_x: int
 
-    values = property(lambda self: self.points.values)
+    @property
+    def values(self) -> Floats:
+        return self.points.values
 
 
 class ParticleGibbs(Chains):
@@ -293,5 +295,8 @@ class ParticleGibbs(Chains):
         }
 
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
-        parts = {"points": Points(*saved["points"]), "proposal": Proposal(*saved["proposal"])}
+        parts: dict[str, Any] = {
+            "points": Points(*saved["points"]),
+            "proposal": Proposal(*saved["proposal"]),
+        }
         return _State(ChainStep(**step), faults, **(saved | parts))

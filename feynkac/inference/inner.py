@@ -129,7 +129,11 @@ class ParticleInner(Inner):
                     note(row, error)
 
         with np.errstate(all="ignore"):
-            for row in np.flatnonzero(draft.is_pending) if self.engine.requested != "numpy" else ():
+            for row in (
+                np.flatnonzero(draft.is_pending).tolist()
+                if self.engine.requested != "numpy"
+                else ()
+            ):
                 prepare(row)
                 if draft.programs[row, 0]:
                     move = draft.members[row][1][0]

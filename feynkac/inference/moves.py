@@ -85,7 +85,7 @@ class Proposal(NamedTuple):
         )
         if is_rough or not size:
             return u + scales * steps, np.zeros(n)
-        is_independent = rng.random(n) < 0.5
+        is_independent = np.less(rng.random(n), 0.5)
         stretch = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (n, 1)))
         proposed = np.where(
             is_independent[:, None], self.mean + stretch * steps, u + scales * steps
@@ -162,7 +162,8 @@ def rejuvenate(
     """Resample, then move `n_moves` times or, for "auto", until the cloud has mixed."""
     proposal = proposal.refitted(population.points.u, weights)
     population = population.take(systematic(weights, rng=rng))
-    start, rates = population.points.u, []
+    start = population.points.u
+    rates: list[float] = []
     while len(rates) < (MAX_MOVES if isinstance(n_moves, str) else n_moves):
         population, moved = pmmh_move(
             problem, population, proposal, rng, faults, temperature=temperature

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.banks import Faults
 from feynkac.inference.chains import Chains, ChainStep
 from feynkac.inference.moves import Population, Proposal, pmmh_move
+from feynkac.inference.priors import Points
 from feynkac.inference.problems import HALF, Problem
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
@@ -23,9 +25,17 @@ class _State(NamedTuple):
     proposal: Proposal
     moved: np.ndarray
 
-    points = property(lambda self: self.population.points)
-    values = property(lambda self: self.population.points.values)
-    n_x = property(lambda self: self.population.bank.n_x)
+    @property
+    def points(self) -> Points:
+        return self.population.points
+
+    @property
+    def values(self) -> Floats:
+        return self.population.points.values
+
+    @property
+    def n_x(self) -> int:
+        return self.population.bank.n_x
 
 
 class PMMH(Chains):

@@ -87,7 +87,8 @@ class Posterior:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a draw: the parameters, ``weight`` and, for a chain method, ``chain``."""
-        n, extra = len(self.weights), {"weight": self.weights}
+        n = len(self.weights)
+        extra: dict[str, np.ndarray] = {"weight": self.weights}
         if self.n_chains is not None:
             extra["chain"] = np.arange(n) // (n // self.n_chains)
         named = {f"{name}_" if name in self._draws else name: v for name, v in extra.items()}
@@ -142,6 +143,6 @@ class Posterior:
 
     def _by_chain(self, diagnose: Any) -> dict[str, Any]:
         def of_component(draws: np.ndarray) -> float:
-            return diagnose(draws.reshape(self.n_chains, -1))
+            return diagnose(draws.reshape(self.n_chains or 1, -1))
 
         return self._each(lambda draws: np.apply_along_axis(of_component, 0, draws))

@@ -140,11 +140,8 @@ class Problem:
             for rows in parts
         ]
         banks, found, refusals = zip(*map_tasks(_run_remotely, tasks, self.executor), strict=True)
-        total = sum(found, faults)
-        faults.n_tried, faults.n_failed, faults.reason, faults.error = (
-            *total.snapshot(),
-            total.error,
-        )
+        for each in found:
+            faults.absorb(each)
         self.engine.refusal = next(filter(None, (self.engine.refusal, *refusals)), None)
         return joined(list(banks))
 
@@ -160,7 +157,7 @@ class Problem:
         """Paths of states and observations after `bank`'s latest step, `counts` from each filter."""
         start, paths = bank.n_taken, []
         y_prev = self.observations.values[start - 1] if start else None
-        for row in np.flatnonzero(counts):
+        for row in np.flatnonzero(counts).tolist():
             n = int(counts[row])
             x = self.states(bank, values, row, n, rng) if start else None
             paths.append(simulate(self.model_at(values[row]), start, horizon, n, x, y_prev, rng))

@@ -63,7 +63,9 @@ class _State(NamedTuple):
     log_weights: Floats
     """Normalised."""
 
-    n_x = property(lambda self: self.population.bank.n_x)
+    @property
+    def n_x(self) -> int:
+        return self.population.bank.n_x
 
 
 class SMC2(Sampler[SMC2Step]):

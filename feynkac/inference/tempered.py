@@ -46,8 +46,13 @@ class _State(NamedTuple):
     faults: Faults
     tempered: tempering.Tempered
 
-    n_x = property(lambda self: self.tempered.population.bank.n_x)
-    values = property(lambda self: self.tempered.population.points.values)
+    @property
+    def n_x(self) -> int:
+        return self.tempered.population.bank.n_x
+
+    @property
+    def values(self) -> Floats:
+        return self.tempered.population.points.values
 
 
 class TemperedSMC(Sampler[TemperedStep]):

@@ -36,7 +36,7 @@ class Tempered(NamedTuple):
     @classmethod
     def from_snapshot(cls, saved: dict[str, Any]) -> "Tempered":
         """The state that `snapshot` was taken from."""
-        parts = {
+        parts: dict[str, Any] = {
             "population": Population.from_snapshot(saved["population"]),
             "proposal": Proposal(*saved["proposal"]),
         }

@@ -41,7 +41,7 @@ class Forecast:
         """One row a step: the mean, sd and central 95 % interval of states and observations."""
         from feynkac.running.tables import to_frame
 
-        summaries = {}
+        summaries: dict[str, np.ndarray] = {}
         for name, draws in (("state", self.states), ("observation", self.observations)):
             lower, upper = np.quantile(draws.astype(float), [0.025, 0.975], axis=0)
             summaries |= {f"{name}_mean": draws.mean(axis=0), f"{name}_sd": draws.std(axis=0)}

@@ -7,7 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 _NUMERIC = "biufc"
-_SCALARS = {float: "d", np.float64: "d", bool: "?", np.bool_: "?", np.int64: np.dtype("i8").char}
+_SCALARS: dict[np.dtype, tuple[type, ...]] = {
+    np.dtype(float): (float, np.float64),
+    np.dtype(bool): (bool, np.bool_),
+    np.dtype(np.int64): (np.int64,),
+}
 
 
 class Summaries:
@@ -34,7 +38,13 @@ class Summaries:
         self._begin(t, t + 1)
         for name, value in values.items():
             column = self._columns.get(name)
-            if column is None or not column.put_scalar(t, value):
+            if (
+                column is not None
+                and type(value) in column.scalars
+                and t == column.n_filled < len(column.array)
+            ):
+                column.array[t], column.n_filled = value, t + 1
+            else:
                 self._put(name, t, _one_row(value))
 
     def write_block(self, start: int, values: Mapping[str, np.ndarray]) -> None:
@@ -81,21 +91,13 @@ class Summaries:
 class _Column:
     """The rows of one name, in an array with room to grow."""
 
-    __slots__ = ("array", "first", "n_filled", "n_shown")
+    __slots__ = ("array", "first", "n_filled", "n_shown", "scalars")
 
     def __init__(self, first: int, like: np.ndarray) -> None:
         self.array = np.empty((0, *like.shape[1:]), like.dtype)
         self.first, self.n_filled, self.n_shown = first, 0, 0
-
-    def put_scalar(self, t: int, value: Any) -> bool:
-        """Store the next row if it is a number of the column's own type and there is room."""
-        array = self.array
-        fits = t == self.n_filled < len(array) and array.ndim == 1
-        if fits and _SCALARS.get(type(value)) == array.dtype.char:
-            array[t] = value
-            self.n_filled = t + 1
-            return True
-        return False
+        self.scalars: tuple[type, ...] = ()
+        """The types of number that the array takes as they are."""
 
     def put(self, start: int, block: np.ndarray) -> None:
         self._pad(start)
@@ -110,8 +112,9 @@ class _Column:
                 grown[:start] = array[:start]
                 array = grown
         array[start:stop] = block
-        self.array = array
-        self.n_filled = stop
+        self.scalars = ()
+        self.array, self.n_filled = array, stop
+        self.scalars = _SCALARS.get(array.dtype, ()) if array.ndim == 1 else ()
 
     def truncate(self, n_rows: int) -> None:
         if n_rows < self.n_shown:

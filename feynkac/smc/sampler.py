@@ -1,6 +1,7 @@
 """Sequential Monte Carlo for a Feynman–Kac model."""
 
 import functools
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -33,6 +34,7 @@ from feynkac.running.summaries import Summaries
 from feynkac.schedules import EssBelow, Never, Schedule
 
 _HALF = EssBelow(0.5)
+_QUICK, _MAX_PACE = 0.05, 64  # seconds, and steps in one call
 
 
 @attrs.define(slots=False)
@@ -101,6 +103,7 @@ class SMC(Run[Step, Result]):
     -4.1
     """
 
+    _pace = 1
     _memories: tuple[Any, list[Any]] | None = None
     _known_link: tuple[ParticleFilter, Density] | None = None
 
@@ -192,6 +195,7 @@ class SMC(Run[Step, Result]):
         taken = self._position.state.n_taken
         if taken >= self._filter.feynman_kac.n_steps:
             raise StopIteration
+        self._prepare()
         self._take_steps(taken + 1)
         return self.step
 
@@ -229,11 +233,14 @@ class SMC(Run[Step, Result]):
 
     def _advance(self) -> None:
         self._prepare()
-        count = self._filter.steps_per_call() if self._runs_natively else 1
+        count = self._filter.steps_per_call() if self._runs_natively else self._pace
+        began = time.monotonic()
         self._take_steps(min(self.t + 1 + count, self.feynman_kac.n_steps))
+        # The cost of the user's code is unknown. How steps are grouped never changes the result.
+        is_quick = time.monotonic() - began < _QUICK and not self._collectors
+        self._pace = min(4 * self._pace, _MAX_PACE) if is_quick else 1
 
     def _take_steps(self, stop: int) -> None:
-        self._prepare()
         old = self._position
         stretch = self._filter.advance(
             old.state, self._key, stop, self._keep, n_threads=self._n_threads
@@ -249,9 +256,12 @@ class SMC(Run[Step, Result]):
             raise
         if not new.has_warned:
             self._warn_of_collapse(old.state.n_taken, stretch.records)
+        if stretch.error is not None:
+            raise stretch.error
 
     def _record(self, old: _Position, new: _Position, stretch: Stretch) -> None:
         start, records = old.state.n_taken, stretch.records
+        write: Callable[[int, Any], None]
         if len(records) == 1:
             write, (ess, resampled, log_z) = self._summaries.write, records[0].tolist()[:3]
             values = {"ess": ess, "log_z": log_z, "resampled": bool(resampled)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from feynkac.collectors.base import RecursiveCollector
 from feynkac.engines.clouds import stride_for
-from feynkac.errors import ModelError, whole_number
+from feynkac.errors import ModelError, whole_number_field
 from feynkac.smoothing import parents
 from feynkac.weights import weighted_moments
 
@@ -29,7 +29,7 @@ class FixedLag(RecursiveCollector):
     (2,)
     """
 
-    lag: int = attrs.field(converter=lambda lag: whole_number("lag", lag, 0))
+    lag: int = attrs.field(converter=whole_number_field("lag", 0))
     prefix: str = attrs.field(default="", kw_only=True)
 
     def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
@@ -70,7 +70,7 @@ class Paris(RecursiveCollector):
 
     function: Callable[[int, Any, np.ndarray], Any]
     n_parents: int = attrs.field(
-        default=2, kw_only=True, converter=lambda n: whole_number("n_parents", n, 2)
+        default=2, kw_only=True, converter=whole_number_field("n_parents", 2)
     )
     name: str = attrs.field(default="smoothed_sum", kw_only=True)
 

@@ -37,7 +37,7 @@ def with_tables(value: Any, depth: int = 3) -> Any:
     holds_fields = isinstance(value, FeynmanKac | StateSpaceModel)
     if not depth or not holds_fields:
         return value
-    fields = {name: getattr(value, name, None) for name in declared_fields(type(value))}
+    fields = {name: getattr(value, name, None) for name in declared_fields(value)}
     changed = {}
     for name, field in (fields | getattr(value, "__dict__", {})).items():
         if type(field) is not float and (view := with_tables(field, depth - 1)) is not field:
@@ -49,9 +49,14 @@ def with_tables(value: Any, depth: int = 3) -> Any:
     return value
 
 
+def declared_fields(owner: Any) -> tuple[str, ...]:
+    """The names of the slots of `owner`, and of its class's arrays if they can be shadowed."""
+    cls: Any = type(owner)
+    return _declared_by(cls)
+
+
 @functools.lru_cache(maxsize=256)
-def declared_fields(cls: type) -> tuple[str, ...]:
-    """The names of the slots of `cls`, and of its class-level arrays if they can be shadowed."""
+def _declared_by(cls: type) -> tuple[str, ...]:
     members = {name: item for owner in cls.__mro__[::-1] for name, item in vars(owner).items()}
     return tuple(
         name
