@@ -14,8 +14,9 @@ from feynkac.errors import (
     SlowModelWarning,
 )
 from feynkac.exact import ExtendedKalman, ForwardBackward, Kalman, UnscentedKalman
+from feynkac.exact.results import Smoothed
 from feynkac.feynman_kac import Auxiliary, Bootstrap, FeynmanKac, Guided, GuidedOptimal, Independent
-from feynkac.importance import importance_sample
+from feynkac.importance import WeightedSample, importance_sample
 from feynkac.inference import (
     PMMH,
     SMC2,
@@ -26,6 +27,9 @@ from feynkac.inference import (
     TemperedSMC,
     maximize_likelihood,
 )
+from feynkac.inference.chains import ChainStep
+from feynkac.inference.smc2 import SMC2Step
+from feynkac.inference.tempered import TemperedStep
 from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import Forecast
 from feynkac.running.steps import Result, Step
@@ -33,3 +37,56 @@ from feynkac.schedules import EssBelow, Every, Never
 from feynkac.smc import SMC, replicate
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "PMMH",
+    "SMC",
+    "SMC2",
+    "Auxiliary",
+    "Bootstrap",
+    "CannotCompileError",
+    "ChainStep",
+    "CheckpointError",
+    "DataError",
+    "DegeneracyWarning",
+    "DegenerateWeightsError",
+    "EssBelow",
+    "Estimate",
+    "Every",
+    "ExtendedKalman",
+    "FeynkacError",
+    "FeynmanKac",
+    "Fit",
+    "Forecast",
+    "ForwardBackward",
+    "Guided",
+    "GuidedOptimal",
+    "History",
+    "Independent",
+    "Kalman",
+    "MemoryLimitError",
+    "ModelError",
+    "Never",
+    "ParticleGibbs",
+    "Posterior",
+    "Result",
+    "SMC2Step",
+    "SlowModelWarning",
+    "Smoothed",
+    "StateSpaceModel",
+    "Step",
+    "TemperedSMC",
+    "TemperedStep",
+    "UnscentedKalman",
+    "WeightedSample",
+    "collectors",
+    "datasets",
+    "distributions",
+    "importance_sample",
+    "maximize_likelihood",
+    "models",
+    "plot",
+    "replicate",
+    "resampling",
+    "smoothing",
+]

@@ -4,7 +4,6 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -52,11 +51,6 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def whole_number_field(name: str, minimum: int = 1) -> Callable[[Any], int]:
-    """`whole_number` as the converter of an attrs field."""
-    return lambda value: whole_number(name, value, minimum)
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from feynkac.errors import whole_number_field
+from feynkac.errors import whole_number
 from feynkac.native import callable_natively
 
 
@@ -62,11 +62,14 @@ class Every(Schedule):
     Every(k=5)
     """
 
-    k: int = attrs.field(default=1, converter=whole_number_field("Every's k"))
+    k: int = 1
+
+    def __attrs_post_init__(self) -> None:
+        whole_number("Every's k", self.k)
 
     @property
     def _rule(self) -> tuple[float, int]:
-        return 0.0, self.k
+        return 0.0, int(self.k)
 
 
 @attrs.frozen

@@ -56,14 +56,14 @@ class ErrorBars(RecursiveCollector):
             len(generations) > _MAX_GENERATIONS
             or _effective_families(generations[0][0], weights) < enough
         ):
-            banked += _variance(*generations[0], weights) - _variance(*generations[1], weights)
+            banked += _variance(generations[0], weights) - _variance(generations[1], weights)
             generations = generations[1:]
-        family, share = generations[0]
+        family = generations[0][0]
         x = smc.particles.reshape(n, -1)
         gaps = np.where(weights[:, None] > 0, x - weighted_moments(weights, x)[0], 0.0)
         spread = [np.square(np.bincount(family, weights * gap)).sum() for gap in gaps.T]
         values = {
-            "log_z_error": math.sqrt(max(banked, 0.0) + _variance(family, share, weights)),
+            "log_z_error": math.sqrt(max(banked, 0.0) + _variance(generations[0], weights)),
             "mean_error": np.sqrt(spread).reshape(smc.particles.shape[1:]),
         }
         return values, (banked, generations)
@@ -77,6 +77,7 @@ def _effective_families(family: Indices, weights: Floats) -> float:
     return float(1 / np.square(np.bincount(family, weights)).sum())
 
 
-def _variance(family: Indices, share: Floats, weights: Floats) -> float:
+def _variance(generation: tuple[Indices, Floats], weights: Floats) -> float:
     """The variance of log Z that has arisen since this generation."""
+    family, share = generation
     return float(np.square(np.bincount(family, weights, len(share)) - share).sum())

@@ -23,7 +23,9 @@ class Task(NamedTuple):
         dtype = getattr(log_weight, "dtype", None)
         if returned is None or (dtype is not None and dtype.kind not in "fiu"):
             found = (
-                repr(returned) if returned is None or dtype == object else f"values of type {dtype}"
+                repr(returned)
+                if returned is None or dtype.kind == "O"
+                else f"values of type {dtype}"
             )
             raise ModelError(f"{self.name}() must return logarithms, but it returned {found}.")
         if shape_of(log_weight) not in ((n,), ()):

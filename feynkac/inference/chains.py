@@ -66,7 +66,7 @@ class Chains(Sampler[ChainStep]):
         )
         if self._n_warmup >= n_iterations:
             raise ValueError(
-                f"n_iterations ({n_iterations}) includes n_warmup ({n_warmup}), so it must be larger."
+                f"n_iterations ({n_iterations}) includes n_warmup ({n_warmup}), so must exceed it."
             )
         self._trace = Summaries()
         size = 8 * n_iterations * n_chains * (6 * problem.prior.size + 4)

@@ -45,7 +45,7 @@ class _State(NamedTuple):
 class ParticleGibbs(Chains):
     r"""Alternate a draw of the path given θ, by conditional SMC, and of θ given the path.
 
-    .. math:: x_{0:T} \sim p(x_{0:T} \mid \theta, y), \qquad \theta \sim p(\theta \mid x_{0:T}, y).
+    .. math:: x \sim p(x \mid \theta, y), \qquad \theta \sim p(\theta \mid x, y).
 
     It is exact with as few as two particles. With every parameter fixed in the prior, it samples
     paths alone.

@@ -217,7 +217,7 @@ class _Search:
         if not has_converged:
             warn(
                 "No clear peak was found: the maximum may lie on a bound, a parameter may not be "
-                "identified, or the likelihood may be too noisy. Try another start or a larger n_x.",
+                "identified, or the likelihood may be too noisy. Try another start, or raise n_x.",
                 DegeneracyWarning,
             )
         log_likelihood = normalise(estimates)[1] - math.log(len(estimates))

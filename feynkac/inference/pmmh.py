@@ -41,8 +41,9 @@ class _State(NamedTuple):
 class PMMH(Chains):
     r"""Metropolis–Hastings on θ, with the likelihood replaced by a filter's unbiased estimate.
 
-    .. math:: \alpha = 1 \wedge \frac{p(\theta') \, \hat p(y \mid \theta') \, q(\theta \mid \theta')}
-                                     {p(\theta) \, \hat p(y \mid \theta) \, q(\theta' \mid \theta)}.
+    .. math:: \alpha = 1 \wedge
+              \frac{p(\theta') \, \hat p(y \mid \theta') \, q(\theta \mid \theta')}
+                   {p(\theta) \, \hat p(y \mid \theta) \, q(\theta' \mid \theta)}.
 
     The proposal adapts during the warm-up only. A `DegeneracyWarning` tells of chains that stick
     or disagree. ``summaries`` has each parameter's trace, shaped ``(n_iterations, n_chains)``.

@@ -122,7 +122,7 @@ class Prior:
             if name not in self._learned or np.shape(value) != self._learned[name].shape:
                 shapes = {p.name: p.shape for p in self._learned.values()}
                 raise ModelError(
-                    f"{name} = {value!r} fits none of the learned parameters, whose shapes are {shapes}."
+                    f"{name} = {value!r} fits no learned parameter; their shapes are {shapes}."
                 )
             row[self._learned[name].columns] = np.ravel(value)
         return row
@@ -134,7 +134,8 @@ class Prior:
         if name not in self.given or name in waiting:
             fault = "depends on itself" if name in waiting else "is not in the prior"
             raise ModelError(f"The prior of {waiting[-1]} depends on {name}, which {fault}.")
-        entry, parents = self.given[name], ()
+        entry = self.given[name]
+        parents: tuple[str, ...] = ()
         if _is_function(entry):
             taken = inspect.signature(entry).parameters.values()
             parents = tuple(p.name for p in taken if p.name in self.given or p.default is p.empty)

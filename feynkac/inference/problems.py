@@ -107,7 +107,7 @@ class Problem:
         *,
         with_moments: bool = False,
     ) -> Bank:
-        """Take the filters of `bank`, whose parameters are `values`, through the steps to `stop`."""
+        """Take the filters of `bank`, whose parameters are `values`, on to step `stop`."""
 
         def note(row: int, error: Exception) -> None:
             faults.note(error, self.prior.arguments(values[row]))
@@ -154,7 +154,7 @@ class Problem:
     def forecast(
         self, bank: Bank, values: Floats, counts: Indices, horizon: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Paths of states and observations after `bank`'s latest step, `counts` from each filter."""
+        """States and observations after `bank`'s latest step: `counts` paths from each filter."""
         start, paths = bank.n_taken, []
         y_prev = self.observations.values[start - 1] if start else None
         for row in np.flatnonzero(counts).tolist():

@@ -128,7 +128,8 @@ class Fit:
         return Forecast.after(problem.observations, stop, *paths)
 
     def __repr__(self) -> str:
-        return f"Fit({', '.join(f'{name}={value}' for name, value in self._facts())})\n{self.posterior!r}"
+        facts = ", ".join(f"{name}={value}" for name, value in self._facts())
+        return f"Fit({facts})\n{self.posterior!r}"
 
     def _repr_html_(self) -> str:
         names, values = zip(*self._facts(), strict=True)

@@ -92,7 +92,8 @@ class Sampler(Run[StepT, Fit]):
         return new.step
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(self._problem.prior.names)}; {self.t + 1} steps taken)"
+        names = ", ".join(self._problem.prior.names)
+        return f"{type(self).__name__}({names}; {self.t + 1} steps taken)"
 
     @abstractmethod
     def _take_step(self, state: Any, faults: Faults) -> Any:

@@ -109,7 +109,8 @@ class TemperedSMC(Sampler[TemperedStep]):
         super().__init__(problem, n_x, collectors, rng)
         if not isinstance(schedule, EssBelow) or not 0 < schedule.fraction < 1:
             raise ValueError(
-                f"Temperatures are chosen by the ESS, so schedule must be EssBelow a fraction strictly between 0 and 1, not {schedule!r}."
+                "Temperatures are chosen by the ESS, so schedule must be EssBelow a fraction "
+                f"strictly between 0 and 1, not {schedule!r}."
             )
         self._n_theta, self._schedule = whole_number("n_theta", n_theta), schedule
         self._n_moves = tuning.auto_or_number("n_moves", n_moves, 0)

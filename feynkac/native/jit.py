@@ -25,8 +25,9 @@ def native(function: Callable[..., Any]) -> Any:
     A function that Python calls must not return an array: numba would turn a Ctrl-C that arrives
     meanwhile into a `SystemError`.
     """
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    dispatcher.targetoptions.update(_nrt=True)  # or it would follow a `borrowing` caller
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    # Reference counting is asked for by name, or it would follow a `borrowing` caller.
+    dispatcher.targetoptions.update(no_cfunc_wrapper=True, _nrt=True)
     dispatcher._cache = _DiskCache(function)
     return dispatcher
 
@@ -70,7 +71,8 @@ class _DiskCache(caching.NullCache):
             cache.write(self._name(sig, data.codegen), serialize.dumps(data._reduce()))
 
     def _name(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK
+        config: Any = numba.config
+        versions = sys.version, numba.__version__, np.__version__, config.BOUNDSCHECK
         target = codegen.magic_tuple()
         return cache.name_for(self._function, str(signature), target, versions, _native_sources())
 

@@ -228,8 +228,8 @@ class SMC(Run[Step, Result]):
         return Forecast.after(filtering._observations, start, *paths)
 
     def __repr__(self) -> str:
-        name, total = type(self.feynman_kac).__name__, self.feynman_kac.n_steps
-        return f"SMC({name}, n_particles={self._n}, steps={self.t + 1}/{total}, log_z={self.log_z:.6g})"
+        name, steps = type(self.feynman_kac).__name__, f"{self.t + 1}/{self.feynman_kac.n_steps}"
+        return f"SMC({name}, n_particles={self._n}, steps={steps}, log_z={self.log_z:.6g})"
 
     def _advance(self) -> None:
         self._prepare()

@@ -8,7 +8,7 @@ import numpy as np
 
 from feynkac.collectors.base import RecursiveCollector
 from feynkac.engines.clouds import stride_for
-from feynkac.errors import ModelError, whole_number_field
+from feynkac.errors import ModelError, whole_number
 from feynkac.smoothing import parents
 from feynkac.weights import weighted_moments
 
@@ -29,8 +29,11 @@ class FixedLag(RecursiveCollector):
     (2,)
     """
 
-    lag: int = attrs.field(converter=whole_number_field("lag", 0))
+    lag: int
     prefix: str = attrs.field(default="", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        whole_number("lag", self.lag, 0)
 
     def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
         recent = memory or []
@@ -69,10 +72,11 @@ class Paris(RecursiveCollector):
     """
 
     function: Callable[[int, Any, np.ndarray], Any]
-    n_parents: int = attrs.field(
-        default=2, kw_only=True, converter=whole_number_field("n_parents", 2)
-    )
+    n_parents: int = attrs.field(default=2, kw_only=True)
     name: str = attrs.field(default="smoothed_sum", kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        whole_number("n_parents", self.n_parents, 2)
 
     def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
         if smc.t == 0:

@@ -74,7 +74,8 @@ class _Writer:
 
     def _schedule(self) -> tuple[list[int], list[int]]:
         """The nodes that matter: those computed once a step, and those once a particle."""
-        needed, varying = {*self.graph.state, self.graph.log_weight}, set()
+        needed = {*self.graph.state, self.graph.log_weight}
+        varying: set[int] = set()
         for position, node in reversed(list(enumerate(self.nodes))):
             if position in needed or node[0] in _ALWAYS_KEPT:
                 needed.update((position, *arguments(node)))
@@ -96,7 +97,7 @@ class _Writer:
         return None
 
     def _write_loop(self, start: int, positions: Iterator[int]) -> None:
-        carries = []
+        carries: list[Variable] = []
         while self.nodes[position := start + 1 + len(carries)][0] == "carry":
             carries.append(Variable(self.values[self.nodes[position][2]].spread(LANES)))
             self.variables[position] = carries[-1]

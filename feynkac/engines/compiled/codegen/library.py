@@ -42,7 +42,7 @@ def addresses() -> np.ndarray:
 
 
 def _weigh(code: Function, log_weights: Vector, weights: Vector, n: Vector, out: Vector) -> None:
-    """Write the weights relative to the largest; `out` gets its log, their sum and sum of squares."""
+    """Write the weights relative to the largest; `out` gets its log, Σw and Σw²."""
     largest = Variable(code.constant(-math.inf, "f", LANES))
     with code.each_vector(0, n) as first:
         largest.set(_larger(log_weights.load(first, "f", LANES), largest.get()))

@@ -105,6 +105,10 @@ def _full_like(tape: Tape, symbol: Any, fill_value: Any, dtype: Any = None) -> A
     return elementwise(tape, lambda _, fill: cast(fill, kind), symbol, fill_value)
 
 
+def _filling(value: int) -> Callable[..., Any]:
+    return lambda tape, symbol, dtype=None: _full_like(tape, symbol, value, dtype)
+
+
 @handles(np.clip)
 def _clip(tape: Tape, value: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
     low, high = bounds.pop("min", a_min), bounds.pop("max", a_max)
@@ -296,9 +300,9 @@ HANDLERS.update(
         np.argmin: _arg_extreme("argmin", operator.lt),
         np.cumsum: _running(np.add),
         np.cumprod: _running(np.multiply),
-        np.zeros_like: lambda tape, symbol, dtype=None: _full_like(tape, symbol, 0, dtype),
-        np.empty_like: lambda tape, symbol, dtype=None: _full_like(tape, symbol, 0, dtype),
-        np.ones_like: lambda tape, symbol, dtype=None: _full_like(tape, symbol, 1, dtype),
+        np.zeros_like: _filling(0),
+        np.empty_like: _filling(0),
+        np.ones_like: _filling(1),
         np.isposinf: lambda tape, symbol: symbol == np.inf,
         np.isneginf: lambda tape, symbol: symbol == -np.inf,
         np.copy: lambda tape, symbol: symbol.copy(),

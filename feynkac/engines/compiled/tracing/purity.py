@@ -129,9 +129,9 @@ class Audit:
                 self._watch_members(owner, owner.__name__)
 
     def _visit_instance(self, value: Any) -> None:
-        label = type(value).__name__
-        self._visit(type(value), label)
-        for name in _slots(type(value)):
+        cls: Any = type(value)
+        self._visit(cls, label := cls.__name__)
+        for name in _slots(cls):
             self._visit(self._watch_attribute(value, name, f"{label}.{name}"), f"{label}.{name}")
         if hasattr(value, "__dict__"):
             self._watch_members(value, label)
