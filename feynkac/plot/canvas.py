@@ -55,8 +55,9 @@ def add_legend(ax: "Axes", loc: str = "best") -> None:
     entries = dict(zip(labels, handles, strict=True))
     is_wide = ax.bbox.width > 4.5 * ax.figure.dpi
     if entries:
+        ax.margins(y=0.15, tight=None)  # room for it above what is drawn
         # Matplotlib warns that the search is slow unless "best" is asked for.
-        style: dict[str, Any] = {"loc": loc, "fontsize": "small", "ncols": 5 if is_wide else 1}
+        style: dict[str, Any] = {"loc": loc, "fontsize": "small", "ncols": 6 if is_wide else 1}
         ax.legend(list(entries.values()), list(entries), columnspacing=1, **style)
 
 

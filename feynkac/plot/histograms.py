@@ -66,7 +66,9 @@ def posterior(
     values, axes = true_values(truth, found, scalars), canvas.side_by_side(ax, len(scalars))
     for panel, scalar, value in zip(axes, scalars, values, strict=True):
         edges, heights = histogram(found, scalar, n_bins)
-        panel.stairs(heights, edges, fill=True, alpha=0.5, label=label, color=color)
+        # Unlike lines, stairs do not take the next colour by themselves.
+        shade = f"C{sum(each.get_fill() for each in panel.patches)}" if color is None else color
+        panel.stairs(heights, edges, fill=True, alpha=0.5, label=label, color=shade)
         backdrop.draw(panel, scalar, edges)
         if value is not None:
             panel.axvline(value, label="truth", **canvas.TRUTH)
@@ -110,13 +112,16 @@ def pairs(
     dots = [scalar.within(found.draws)[rows] for scalar in scalars]
     for (i, j), panel in np.ndenumerate(axes):
         if i > j:
-            panel.plot(dots[j], dots[i], ".", markersize=3, alpha=0.3, markeredgewidth=0)
+            panel.plot(dots[j], dots[i], ".", markersize=5, alpha=0.4, markeredgewidth=0)
             if values[i] is not None and values[j] is not None:
                 panel.plot(values[j], values[i], "+", color="black", markersize=10)
         if i < j:
             panel.set_axis_off()
         panel.set_xlabel(labels[j] if i == k - 1 else "")
         panel.set_ylabel("density" if i == j else labels[i] if j == 0 else "")
+    if k > 1:  # an empty panel has more room for the legend than a histogram
+        axes[0, 0].get_legend().remove()
+        axes[0, 1].legend(*axes[0, 0].get_legend_handles_labels(), loc="upper left")
     return axes
 
 

@@ -59,8 +59,9 @@ def ess(
         ax.plot(timeline.x[marked], sizes[marked], ".", color=shade, markersize=4, label=name)
     timeline.mark(ax)
     ax.set_ylabel("effective sample size")
-    if ax.get_yscale() == "linear":
-        ax.set_ylim(0, 1.05 * ax.dataLim.ymax, auto=None)
+    # The axis starts at 0, and still grows to fit a later run.
+    ax.update_datalim([(0, 0)], updatex=False)
+    line.sticky_edges.y.append(0)  # type: ignore[union-attr]
     canvas.add_legend(ax)
     return ax
 

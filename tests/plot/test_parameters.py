@@ -58,6 +58,11 @@ def test_names_choose_panels_and_the_prior_can_be_left_out(fit):
     assert [ax.get_xlabel() for ax in axes] == [*LABELS[1:], "noise"]
 
 
+def test_posteriors_on_the_same_axes_differ_in_colour(fit, chains):
+    ax = fk.plot.posterior(chains, label="chains", ax=fk.plot.posterior(fit))[1]
+    assert artist(ax, "chains").get_facecolor() != artist(ax, "posterior").get_facecolor()
+
+
 def test_many_parameters_wrap_and_a_collapsed_one_is_drawn():
     axes = fk.plot.posterior(fk.Posterior({"b": np.full((4, 5), 0.3)}, np.full(4, 0.25)))
     assert list(axes) == axes[0].figure.axes

@@ -23,7 +23,8 @@ def test_the_marks_are_on_the_sizes_that_set_off_resampling(filtered):
     assert_array_equal(artist(ax, "resampled").get_xdata(), NILE.dates[low])
     assert_array_equal(artist(ax, "resampled").get_ydata(), sizes[low])
     ax.figure.canvas.draw()
-    assert ax.get_ylim() == pytest.approx((0, 1.05 * sizes.max()))
+    assert ax.get_ylim()[0] == 0
+    assert ax.get_ylim()[1] > sizes.max()
 
 
 def test_the_sizes_of_parameter_samplers(fit, prior):
