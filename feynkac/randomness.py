@@ -40,7 +40,7 @@ class Streams:
 
     def generator(self, *label: str | int) -> np.random.Generator:
         """A new generator at the start of the stream with this label."""
-        return np.random.default_rng(int(self.child(*label).root, 16))
+        return np.random.Generator(np.random.PCG64(int(self.child(*label).root, 16)))
 
     def key(self, *label: str | int) -> int:
         """A key for one particle filter, as a signed 64-bit integer."""

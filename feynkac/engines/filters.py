@@ -25,6 +25,7 @@ NO_TRAIL = np.empty((0, 0, 0))
 NO_CHANCES = np.empty(0)
 NO_REFERENCE = np.empty((0, 0))
 WORK_PER_CALL = 100_000_000  # particles × steps × nodes
+_THREADED_SIZE = 3000  # particles, below which threads would mostly wait for each other
 _THREADED_WORK = 200_000  # particles × steps in one call, below which starting a thread is a loss
 
 
@@ -216,7 +217,7 @@ class ParticleFilter:
             *kept,
             reference,
         )
-        if n_threads > 1 and n > 2 * sweeps.BLOCK and n * count >= _THREADED_WORK:
+        if n_threads > 1 and n >= _THREADED_SIZE and n * count >= _THREADED_WORK:
             with sweeps.shared_among(self._job, n_threads) as job:
                 reached, status = loop(*head, job, *tail)
         else:

@@ -10,9 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
-from feynkac.engines import sweeps
 from feynkac.engines.clouds import ESS, INCREMENT, LOG_Z, MOMENTS, RESAMPLED
-from feynkac.engines.sweeps import ALL_DEAD, BLOCK, N_SUMS, fill_uniforms, level, sweep, totals
+from feynkac.engines.compiled.codegen import library
+from feynkac.engines.sweeps import (
+    ALL_DEAD,
+    N_SUMS,
+    count_blocks,
+    fill_uniforms,
+    level,
+    sweep,
+    totals,
+)
 from feynkac.native import borrowing, callable_natively
 from feynkac.native.pointers import call
 from feynkac.resampling import count_uniforms, draw_ancestors
@@ -68,7 +76,7 @@ def run_steps(
     """
     n, rows = policy.n, len(out)
     spare, chosen, guide = work[:rows], work[rows : 2 * rows], work[2 * rows : 2 * rows + 1]
-    weights, uniforms, sums = work[-4], work[-3], work[-2, : N_SUMS * ((n - 1) // BLOCK + 1)]
+    weights, uniforms, sums = work[-4], work[-3], work[-2, : N_SUMS * count_blocks(out.shape[1])]
     ancestors = work[-1].view(np.int64)[:n]
     ess, log_z, log_total = before[ESS], before[LOG_Z], before[INCREMENT]
     is_guided = look_ahead != 0 or policy.priority_power != 1 or prioritise is not None
@@ -174,7 +182,7 @@ def _record_moments(
     for j in range(len(cloud) - 1):
         place = record[MOMENTS + 2 * j :].ctypes.data
         call(
-            job[sweeps.MOMENTS],
+            job[library.MOMENTS],
             (weights.ctypes.data, cloud[1 + j].ctypes.data, len(weights), place),
         )
 

@@ -17,36 +17,47 @@ import numpy as np
 from numba.extending import overload
 
 from feynkac.arrays import Floats, Indices
-from feynkac.engines.compiled.codegen import library
+from feynkac.engines.compiled.codegen.library import LOGARITHMS, UNIFORMS, WEIGH, addresses
 from feynkac.engines.compiled.program import entry_for
 from feynkac.native import borrowing, callable_natively
 from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
 
-BLOCK = 4096
 NO_KERNEL, ALL_DEAD, RAISED = 3, 4, 5
 """Statuses, beside those of a kernel."""
 
-# The fields of a job. One claim flag for each block follows them.
-WEIGH, MOMENTS, UNIFORMS = library.WEIGH, library.MOMENTS, library.UNIFORMS
-_ENTRY, _T, _KEY, _SOURCE, _TARGET, _STRIDE, _SHIFT, _WEIGHTS, _SUMS = range(3, 12)
-_IS_SHARED, YIELD, _N_DONE, _CLAIMS = range(12, 16)
+# A job holds the addresses of the library's loops, and then these fields.
+# One claim flag for each block follows them.
+YIELD, _ENTRY, _T, _KEY, _SOURCE, _TARGET, _STRIDE, _SHIFT, _WEIGHTS, _SUMS = range(4, 14)
+_IS_SHARED, _N_DONE, _CLAIMS = range(14, 17)
 # The columns of a block's sums.
 N_SUMS = 4
 _TOP, _TOTAL, _SQUARES, _STATUS = range(N_SUMS)
 
 
+@callable_natively
+def block_size(stride: int) -> int:
+    """Small enough that threads can share a modest filter, yet few enough to claim cheaply."""
+    return 512 if stride <= 16_384 else 4096
+
+
+@callable_natively
+def count_blocks(stride: int) -> int:
+    """The number of blocks in a cloud."""
+    return (stride - 1) // block_size(stride) + 1
+
+
 def new_job(stride: int) -> Indices:
     """The array through which one filter's sweeps are described."""
     job = np.zeros(_CLAIMS, np.int64)
-    job[: UNIFORMS + 1], job[YIELD] = library.addresses(), _yield_address()
+    job[:YIELD], job[YIELD] = addresses(), _yield_address()
     return new_job_like(job, stride)
 
 
 @callable_natively
 def new_job_like(job: Indices, stride: int) -> Indices:
     """A job for clouds of another size."""
-    other = np.zeros(_CLAIMS + (stride + BLOCK - 1) // BLOCK, np.int64)
-    for field in (WEIGH, MOMENTS, UNIFORMS, YIELD):
+    other = np.zeros(_CLAIMS + count_blocks(stride), np.int64)
+    for field in range(YIELD + 1):
         other[field] = job[field]
     return other
 
@@ -135,7 +146,8 @@ overload(sweep, _BORROWING, strict=False)(lambda *_: lambda *_: _sweep(*_))
 @borrowing
 def _run_block(job: int, block: int) -> None:
     entry, target, stride = read(job, _ENTRY), read(job, _TARGET), read(job, _STRIDE)
-    begin, end = block * BLOCK, min(stride, (block + 1) * BLOCK)
+    begin = block * block_size(stride)
+    end = min(stride, begin + block_size(stride))
     sums, weights, status = read(job, _SUMS) + 8 * N_SUMS * block, read(job, _WEIGHTS), 0
     if entry:
         step = (entry + 8, read(job, _T), read(job, _KEY), read(job, _SOURCE), target, stride)
@@ -202,11 +214,11 @@ def totals(sums: Floats) -> tuple[float, float]:
 @borrowing
 def level(weights: Floats, sums: Floats) -> float:
     """Bring the blocks' weights, each relative to its own largest, to one scale; return the sum."""
-    top, total = _top(sums), 0.0
+    top, total, size = _top(sums), 0.0, block_size(len(weights))
     for at in range(0, len(sums), N_SUMS):
         if sums[at + _TOP] != top:
-            factor, begin = math.exp(sums[at + _TOP] - top), at // N_SUMS * BLOCK
-            part = weights[begin : begin + BLOCK]
+            factor, begin = math.exp(sums[at + _TOP] - top), at // N_SUMS * size
+            part = weights[begin : begin + size]
             for i in range(len(part)):
                 part[i] *= factor
             sums[at + _TOP], sums[at + _TOTAL] = top, factor * sums[at + _TOTAL]
@@ -227,3 +239,9 @@ def _top(sums: Floats) -> float:
 def fill_uniforms(job: Indices, out: Floats, count: int, key: int, t: int) -> None:
     """Write at least `count` uniform numbers to `out`, which is padded to whole vectors."""
     call(job[UNIFORMS], (out.ctypes.data, count, key, t))
+
+
+@borrowing
+def take_logarithms(job: Indices, values: Floats) -> None:
+    """Replace `values`, which are padded to whole vectors, by their logarithms."""
+    call(job[LOGARITHMS], (values.ctypes.data, len(values)))

@@ -20,7 +20,7 @@ class Task(NamedTuple):
         """Call the function, and check that it gives one log-weight for each particle."""
         state, returned = self.function(subject, t, x_prev, x, n, rng)
         log_weight = as_array(returned)
-        dtype = getattr(log_weight, "dtype", None)
+        dtype: Any = getattr(log_weight, "dtype", None)
         if returned is None or (dtype is not None and dtype.kind not in "fiu"):
             found = (
                 repr(returned)

@@ -64,7 +64,7 @@ class ParticleGibbs(Chains):
         down, as it does a state's variance, this mixes many times faster. `False` gives the
         plain Gibbs sampler.
     keep_paths
-        Keep every iteration's paths, as ``summaries["path"]``: ``(n_iterations, n_chains, T[, d])``.
+        Keep every iteration's paths, as ``summaries["path"]``: ``(iterations, chains, T[, d])``.
     schedule
         When the conditional filters resample.
     model, prior, data, n_iterations, n_chains, n_warmup, n_x, inner, collectors, engine, rng

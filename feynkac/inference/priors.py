@@ -12,6 +12,8 @@ from feynkac.distributions import Dirac, Distribution, as_distribution
 from feynkac.errors import ModelError
 from feynkac.inference.transforms import constrain, unconstrain
 
+_Bounds = tuple[Floats, Floats]
+
 
 class Points(NamedTuple):
     """Parameter vectors, one a row: unconstrained, as the model takes them, and the log prior.
@@ -41,6 +43,7 @@ class _Parameter(NamedTuple):
     shape: tuple[int, ...]
     columns: slice
     is_whole: bool
+    bounds: _Bounds
 
 
 class Prior:
@@ -66,22 +69,22 @@ class Prior:
         """`n` independent draws."""
         values = np.empty((n, self.size))
         for parameter in self._learned.values():
-            for rows, law in self._laws(parameter, values, np.arange(n)):
-                batch = law.batch_shape or ()
-                draws = law.sample(rng, (len(rows), *batch) if batch else len(rows))
-                values[rows, parameter.columns] = np.reshape(draws, (len(rows), -1))
+            for rows, law, _ in self._laws(parameter, values):
+                count, batch = len(values[rows]), law.batch_shape
+                draws = law.sample(rng, (count, *batch) if batch else count)
+                values[rows, parameter.columns] = np.reshape(draws, (count, -1))
         return self.at(self.locate(values, rng))
 
     def locate(self, values: Floats, rng: np.random.Generator) -> Floats:
         """The unconstrained points for `values`. A whole number k lands anywhere in k ± ½."""
         u = np.empty_like(values)
         for parameter in self._learned.values():
-            for rows, law in self._laws(parameter, values, np.arange(len(values))):
+            for rows, _, bounds in self._laws(parameter, values):
                 own = values[rows, parameter.columns]
                 if parameter.is_whole:
                     u[rows, parameter.columns] = own + rng.uniform(-0.5, 0.5, own.shape)
                 else:
-                    u[rows, parameter.columns] = unconstrain(own, *_bounds(law))
+                    u[rows, parameter.columns] = unconstrain(own, *bounds)
         return u
 
     def at(self, u: Floats) -> Points:
@@ -89,20 +92,15 @@ class Prior:
         values, log_prior = u.copy(), np.zeros(len(u))
         with np.errstate(all="ignore"):
             for parameter in self._learned.values():
-                for rows, law in self._laws(parameter, values, np.flatnonzero(log_prior > -np.inf)):
-                    own, log_slope = u[rows, parameter.columns], np.zeros((1, 1))
+                for rows, law, bounds in self._laws(parameter, values, log_prior):
+                    own = u[rows, parameter.columns]
                     own, log_slope = (
-                        (np.rint(own), log_slope)
-                        if parameter.is_whole
-                        else constrain(own, *_bounds(law))
+                        (np.rint(own), 0 * own) if parameter.is_whole else constrain(own, *bounds)
                     )
                     values[rows, parameter.columns] = own
-                    density = np.reshape(
-                        law.logpdf(own.reshape(len(rows), *parameter.shape)), (len(rows), -1)
-                    )
-                    log_prior[rows] += density.sum(axis=1) + log_slope.sum(axis=1)
-                log_prior[~np.isfinite(log_prior)] = -np.inf
-        return Points(u, values, log_prior)
+                    density = np.asarray(law.logpdf(own.reshape(-1, *parameter.shape)))
+                    log_prior[rows] += density.reshape(len(own), -1).sum(1) + log_slope.sum(1)
+        return Points(u, values, np.where(np.isfinite(log_prior), log_prior, -np.inf))
 
     def arguments(self, row: Floats) -> dict[str, Any]:
         """The keyword arguments for the model at one row of values."""
@@ -152,32 +150,35 @@ class Prior:
         _require_density(name, law, draw)
         columns = slice(self.size, self.size + np.size(draw))
         source = entry if parents else law
+        is_whole = law.is_discrete or draw.dtype.kind in "iub"
         self._learned[name] = _Parameter(
-            name,
-            source,
-            parents,
-            np.shape(draw),
-            columns,
-            law.is_discrete or draw.dtype.kind in "iub",
+            name, source, parents, draw.shape, columns, is_whole, _bounds(law)
         )
         self.size = columns.stop
 
     def _laws(
-        self, parameter: _Parameter, values: Floats, rows: np.ndarray
-    ) -> Iterator[tuple[Any, Distribution]]:
-        """The law of `parameter` for groups of `rows`: one law for all, or one for each."""
+        self, parameter: _Parameter, values: Floats, log_prior: Floats | None = None
+    ) -> Iterator[tuple[slice, Distribution, _Bounds]]:
+        """The law of `parameter`, with its support: for all rows at once, or for one at a time.
+
+        A dependent law is not asked for where `log_prior` shows its parents to be impossible.
+        """
         if isinstance(parameter.law, Distribution):
-            if len(rows):
-                yield rows, parameter.law
+            yield slice(None), parameter.law, parameter.bounds
             return
-        for row in rows:
+        for row in (
+            range(len(values))
+            if log_prior is None
+            else np.flatnonzero(np.isfinite(log_prior)).tolist()
+        ):
             given = {
                 name: self.fixed[name]
                 if name in self.fixed
                 else self._read(self._learned[name], values[row])
                 for name in parameter.parents
             }
-            yield [row], as_distribution(parameter.law(**given), f"The prior of {parameter.name}")
+            law = as_distribution(parameter.law(**given), f"The prior of {parameter.name}")
+            yield slice(row, row + 1), law, _bounds(law)
 
     @staticmethod
     def _read(parameter: _Parameter, row: Floats) -> Any:
@@ -233,7 +234,7 @@ def _fixed(name: str, entry: Any) -> Any:
     return entry.copy() if isinstance(entry, np.ndarray) else entry
 
 
-def _bounds(law: Distribution) -> tuple[Floats, Floats]:
+def _bounds(law: Distribution) -> _Bounds:
     low, high = law.support
     return np.asarray(low, float).reshape(-1), np.asarray(high, float).reshape(-1)
 

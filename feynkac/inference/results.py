@@ -128,7 +128,7 @@ class Fit:
         return Forecast.after(problem.observations, stop, *paths)
 
     def __repr__(self) -> str:
-        facts = ", ".join(f"{name}={value}" for name, value in self._facts())
+        facts = ", ".join(f"{name}={value!r}" for name, value in self._facts())
         return f"Fit({facts})\n{self.posterior!r}"
 
     def _repr_html_(self) -> str:

@@ -1,5 +1,6 @@
 """Maps between a parameter's support and the whole real line, where proposals are made."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,23 @@ def constrain(u: Floats, low: Any, high: Any) -> tuple[Floats, Floats]:
 
     The map is logistic between two bounds, exponential from one, and the identity otherwise.
     """
-    if np.size(low) > 1 or np.size(high) > 1:
+    low, high = np.asarray(low), np.asarray(high)
+    if low.size > 1 or high.size > 1:
         each = map(constrain, u.T, *np.broadcast_arrays(low, high))
         values, log_slopes = (np.transpose(part) for part in zip(*each, strict=True))
         return values, log_slopes
-    low, high = np.ravel(low)[0], np.ravel(high)[0]
+    low, high = low.item(), high.item()
     if low == -np.inf and high == np.inf:
         return u, 0 * u
     if low == -np.inf or high == np.inf:
         return low + np.exp(u) if high == np.inf else high - np.exp(u), u
+    if low == high:  # a point, such as a law that its parents have squeezed shut
+        return low + 0 * u, 0 * u
     # Measured from the nearer bound, a value keeps its digits where it matters.
     distance, width = np.abs(u), high - low
     log_total = np.log1p(np.exp(-distance))
     gap = width * np.exp(-distance - log_total)
-    return np.where(u < 0, low + gap, high - gap), np.log(width) - distance - 2 * log_total
+    return np.where(u < 0, low + gap, high - gap), math.log(width) - distance - 2 * log_total
 
 
 def unconstrain(value: Floats, low: Any, high: Any) -> Floats:

@@ -5,14 +5,21 @@ step t. `chosen[t - offset]` holds the particles whose parents are wanted, and r
 the parents go to the row before it. Each loop returns a step and that step's status.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.loop import gather
-from feynkac.engines.sweeps import fill_uniforms, level, new_job_like, new_sums, sweep, totals
+from feynkac.engines.sweeps import (
+    fill_uniforms,
+    level,
+    new_job_like,
+    new_sums,
+    sweep,
+    take_logarithms,
+    totals,
+)
 from feynkac.native import native
 from feynkac.resampling import SYSTEMATIC, draw_ancestors, draw_independently
 
@@ -55,6 +62,7 @@ def by_metropolis(
         for move in range(n_moves + 1):
             if move:
                 fill_uniforms(job, uniforms, 2 * stride, key ^ move, t)
+                take_logarithms(job, uniforms[stride:])
                 draw_independently(weights[:n], uniforms, proposed)
             gather(before, proposed if move else found, parents)
             status = sweep(link, job, t, key, parents, children, 0.0, no_weights, sums)
@@ -108,7 +116,7 @@ def _follow(ancestors: Indices, children: Indices, out: Indices) -> None:
 def _accept(
     is_first: bool,
     scores: Floats,
-    uniforms: Floats,
+    log_uniforms: Floats,
     proposed: Indices,
     current: Floats,
     found: Indices,
@@ -117,6 +125,6 @@ def _accept(
         if is_first:
             current[i] = scores[i]
         else:
-            is_accepted = uniforms[i] < math.exp(scores[i] - current[i])
+            is_accepted = log_uniforms[i] < scores[i] - current[i]
             current[i] = scores[i] if is_accepted else current[i]
             found[i] = proposed[i] if is_accepted else found[i]

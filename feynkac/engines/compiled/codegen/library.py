@@ -21,17 +21,18 @@ from feynkac.engines.compiled.codegen.vectors import (
     select,
 )
 
-WEIGH, MOMENTS, UNIFORMS = range(3)
+WEIGH, MOMENTS, UNIFORMS, LOGARITHMS = range(4)
 
 
 @functools.cache
 def addresses() -> np.ndarray:
-    """The entry points of the loops, at the positions `WEIGH`, `MOMENTS` and `UNIFORMS`."""
+    """The entry points of the loops, at the positions that the constants above name."""
     module = Module()
     writers = {
         "weigh": (_weigh, "ppip"),
         "moments": (_moments, "ppip"),
         "uniforms": (_uniforms, "piii"),
+        "logarithms": (_logarithms, "pi"),
     }
     for name, (write, kinds) in writers.items():
         code = Function(module, name, [(kind, 1) for kind in kinds])
@@ -78,6 +79,12 @@ def _uniforms(code: Function, out: Vector, n: Vector, key: Vector, t: Vector) ->
     """Fill `out` from a stream that no draw of a model uses."""
     with code.each_vector(0, n) as first:
         out.store(first, samplers.uniform(key, t, first, code.constant(2**32 - 1, "i")))
+
+
+def _logarithms(code: Function, values: Vector, n: Vector) -> None:
+    """Replace the values by their logarithms."""
+    with code.each_vector(0, n) as first:
+        values.store(first, maths.log(values.load(first, "f", LANES)))
 
 
 def _zeros(code: Function) -> Variable:
