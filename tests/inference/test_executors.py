@@ -1,5 +1,8 @@
+import os
+import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -37,12 +40,9 @@ def test_replicates_and_bugs_on_workers(executor):  # noqa: F811
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [fk.SMC2, fk.TemperedSMC, fk.PMMH])
 def test_a_dask_worker_may_be_killed(sampler):
-    import os
-    import signal
-    import threading
-
     options = {"engine": "numpy", "n_x": 20_000}
-    with start_cluster() as client:
+    cluster, client = start_cluster()
+    with cluster, client:
         run = small(sampler, executor=client.get_executor(), **options)
         next(run)
         victim = next(iter(client.run(os.getpid).values()))

@@ -190,6 +190,7 @@ def test_one_particle_one_observation_and_nothing_observed(engine):
     assert build([None] * 20, engine=engine).run().log_z == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 def test_a_million_steps():
     model = fk.models.NoisyAR([0.5], 1.0, 2.0)
     y = np.random.default_rng(1).normal(0, 2.3, 10**6)

@@ -1,0 +1,58 @@
+"""Sphinx settings. The build needs no network, and runs every tutorial."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import feynkac
+
+DOCS = Path(__file__).parent
+SUBMODULES = [name for name in feynkac.__all__ if type(getattr(feynkac, name)) is type(feynkac)]
+
+project, release = "feynkac", feynkac.__version__
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",
+]
+exclude_patterns = ["_build", "_templates", "jupyter_execute"]
+templates_path = ["_templates"]
+html_theme, html_title, html_show_copyright = "furo", "feynkac", False
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 600, True
+nb_merge_streams = True
+
+nitpicky, default_role = True, "py:obj"
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
+
+shutil.rmtree(DOCS / "tutorials", ignore_errors=True)
+(DOCS / "tutorials").mkdir()
+for notebook in (DOCS.parent / "tutorials").glob("*.ipynb"):
+    shutil.copy(notebook, DOCS / "tutorials")
+
+
+def resolve(app: Any, env: Any, node: Any, content: Any) -> Any:
+    """Link a short public name. Arguments and other libraries' names stay as plain code.
+
+    A name that starts with ``feynkac`` has to exist, and is left for Sphinx to report.
+    """
+    target = node["reftarget"]
+    if node.get("refdomain") != "py" or target.startswith("feynkac"):
+        return None
+    for prefix in ["feynkac", *(f"feynkac.{name}" for name in SUBMODULES)]:
+        is_argument = prefix != "feynkac" and target.islower() and "_" not in target
+        link = env.domains["py"].resolve_xref(
+            env, node["refdoc"], app.builder, "obj", f"{prefix}.{target}", node, content
+        )
+        if link is not None and not is_argument and target not in SUBMODULES:
+            return link
+    return content
+
+
+def setup(app: Any) -> None:
+    app.connect("missing-reference", resolve)
