@@ -1,5 +1,6 @@
 """Sphinx settings. The build needs no network, and runs every tutorial."""
 
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx-mathjax-offline",
 ]
-exclude_patterns = ["_build", "_templates", "jupyter_execute"]
+exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 html_theme, html_title, html_show_copyright = "furo", "feynkac", False
 
@@ -28,7 +29,8 @@ nb_merge_streams = True
 
 nitpicky, default_role = True, "py:obj"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = True, False, False
+napoleon_use_param, napoleon_use_rtype = False, False
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 shutil.rmtree(DOCS / "tutorials", ignore_errors=True)
 (DOCS / "tutorials").mkdir()
@@ -54,5 +56,19 @@ def resolve(app: Any, env: Any, node: Any, content: Any) -> Any:
     return content
 
 
+def keep_colons(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
+    """Stop napoleon from reading the words before a colon as an attribute's type."""
+    if what in ("property", "attribute") and lines:
+        lines[0] = f": {lines[0]}"
+
+
+def shorten_classes(*arguments: Any) -> tuple[str | None, str | None]:
+    """Show a class that is a default value by its name alone."""
+    signature, annotation = arguments[-2:]
+    return signature and re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", signature), annotation
+
+
 def setup(app: Any) -> None:
     app.connect("missing-reference", resolve)
+    app.connect("autodoc-process-docstring", keep_colons, priority=100)
+    app.connect("autodoc-process-signature", shorten_classes)

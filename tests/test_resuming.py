@@ -1,7 +1,9 @@
 """Every iterator gives the same bits after a checkpoint, Ctrl-C, an exception or SIGKILL."""
 
+import copy
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import time
@@ -205,3 +207,20 @@ def test_sigkill_at_random_moments_and_during_saves(name, tmp_path):
         n_kills, longest = n_kills + 1, longest * 1.15
     assert n_kills > 0
     assert_same_summaries(BUILDERS[name](**LARGER[name]).restore(tmp_path / "run").run(), wanted)
+
+
+@each_run
+def test_a_copy_of_a_run_holds_no_address_of_the_original(name):
+    run, wanted = BUILDERS[name](), BUILDERS[name]().run()
+    next(run), next(run)
+    copied, pickled = copy.deepcopy(run), pickle.dumps(run)
+    del run
+    BUILDERS[name](model=lambda a, r=1: linear_ar(a / 2, 3)).run()  # reuses the freed memory
+    assert_same_summaries(copied.run(), wanted)
+    assert_same_summaries(pickle.loads(pickled).run(), wanted)
+
+
+@pytest.mark.parametrize("name", ["SMC", "SMC2"])
+def test_a_stray_stop_iteration_does_not_end_the_loop_in_silence(name):
+    with pytest.raises(fk.ModelError, match=r"step 1.*StopIteration"):
+        list(BUILDERS[name](collectors=[Interrupts(StopIteration)]))

@@ -8,6 +8,7 @@ from feynkac.engines.compiled.program import Program
 from feynkac.engines.tasks import Task
 from feynkac.errors import CannotCompileError, SlowModelWarning, warn
 
+_LARGE_FILTER = 20_000  # particles, beside which a trace for each step costs little
 _LARGE_JOB = 1_000_000  # particles × steps
 
 
@@ -53,14 +54,18 @@ class Engine:
             return None
 
     def warn_if_slow(self, n_filter_steps: float) -> None:
-        """Tell the user, once, why a large job is not compiled."""
-        if self.refusal and not self._has_warned and self.n * n_filter_steps >= _LARGE_JOB:
-            self._has_warned = True
-            warn(
-                f"The model runs on the slower NumPy engine: {self.refusal}. Rewrite that, or "
-                'pass engine="numpy" to silence this warning.',
-                SlowModelWarning,
+        """Tell the user, once, why a large job runs slowly."""
+        place = self._compiler.slow_place if self.n < _LARGE_FILTER else None
+        if self._has_warned or not (self.refusal or place) or self.n * n_filter_steps < _LARGE_JOB:
+            return
+        self._has_warned = True
+        fault = f"The model runs on the slower NumPy engine: {self.refusal}. Rewrite that"
+        if not self.refusal:
+            fault = (
+                f"Each step is traced separately, which is slow: {place}t or the observation is "
+                "used as a plain number. Use NumPy's functions and array fields"
             )
+        warn(f'{fault}, or pass engine="numpy" to silence this warning.', SlowModelWarning)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Kernels are addresses in this process, so a copy traces afresh.

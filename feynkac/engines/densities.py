@@ -26,10 +26,13 @@ class Density:
         start: int,
         stop: int,
     ) -> None:
-        self.subject, self.task, self.stop, self.n = subject, task, stop, n
+        self.task, self.n, self._given = task, n, (subject, task, engine, layout, n, start, stop)
         self._program = engine.compile(subject, task, start, stop, layout) if start < stop else None
         self._reference = NumpyProgram(subject, task, n, layout)
         self._job = sweeps.new_job(stride_for(n))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Density, self._given
 
     def steps_per_call(self, n_sweeps: int) -> int:
         """How many steps of `n_sweeps` sweeps each take a small fraction of a second."""

@@ -1,6 +1,5 @@
 """One particle filter, on either engine."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,9 +80,14 @@ class ParticleFilter:
 
     def for_model(self, feynman_kac: FeynmanKac) -> "ParticleFilter":
         """The same filter for more data, or for a model whose fields have changed."""
-        other = copy.copy(self)
-        other.feynman_kac, other.programs = feynman_kac, None
+        other = ParticleFilter(feynman_kac, self.selection, self.engine, self.tasks)
+        other._is_on_numpy, other._job = self._is_on_numpy, self._job
         return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Programs and jobs hold addresses, so a copy makes its own.
+        given = self.feynman_kac, self.selection, self.engine, self.tasks
+        return ParticleFilter, given, (None, {"_is_on_numpy": self._is_on_numpy})
 
     def prepare(self, state: FilterState) -> bool:
         """Compile the steps that remain, if need be. Return whether the next one has kernels."""
@@ -159,7 +163,12 @@ class ParticleFilter:
 
     def _compile(self, start: int, layout: Layout | None) -> list[Any] | None:
         programs: list[Program | None] = [None] * len(self.tasks)
-        subject = self.feynman_kac if start else self.feynman_kac._with_preview()
+        subject = self.feynman_kac
+        if start == 0 and (preview := subject._with_preview()) is not subject:
+            trial = self.engine.compile(preview, PROPAGATE, 0, preview.n_steps, None)
+            if trial is None:
+                return None
+            layout = trial.layout
         for i, task in enumerate(self.tasks):
             first = max(start, 1) if task is LOOK_AHEAD else start
             if task is not None and first < subject.n_steps and (i == 0 or layout):

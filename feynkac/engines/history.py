@@ -8,7 +8,7 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.engines.clouds import read_particles, read_weights
-from feynkac.engines.compiled.graph import Layout
+from feynkac.engines.compiled.graph import DTYPES, Layout
 from feynkac.feynman_kac import FeynmanKac
 
 
@@ -42,6 +42,22 @@ class History:
     _layout: Layout
     _trail: Floats
     _lineage: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        feynman_kac: FeynmanKac,
+        engine: str,
+        layout: Layout,
+        trail: Floats,
+        lineage: np.ndarray,
+    ) -> "History":
+        """`layout` is the last step's. If earlier states were not whole numbers, none are cut."""
+        if layout.kind != "f" and not np.array_equal(
+            trail[:, 1:], trail[:, 1:].astype(DTYPES[layout.kind])
+        ):
+            layout = layout._replace(kind="f")
+        return cls(feynman_kac, engine, layout, trail, lineage)
 
     def __len__(self) -> int:
         return len(self._trail)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, shape_of
 from feynkac.engines.clouds import read_particles, write_particles
 from feynkac.engines.compiled.graph import KINDS, Layout
 from feynkac.engines.sweeps import RAISED
 from feynkac.engines.tasks import Task
 from feynkac.errors import DataError, FeynkacError, ModelError
-from feynkac.models.laws import at_step
+from feynkac.models.laws import SUMMED, at_step
 
 _LARGEST_EXACT_INTEGER = 2**53
 _smallest = np.minimum.reduce
@@ -107,6 +107,8 @@ class NumpyProgram:
         try:
             with np.errstate(all="ignore"):
                 state, log_weight = self.task.evaluate(self.subject, t, x_prev, x, self.n, rng)
+                if state is not None and not shape_of(log_weight) and log_weight and self.n > 1:
+                    self._require_constant(t, x_prev, state, log_weight)
             if state is not None:
                 layout = _layout_of(state)
             if not np.maximum.reduce(log_weight, axis=None) < np.inf:
@@ -117,6 +119,14 @@ class NumpyProgram:
         if state is not None:
             self.layout = layout
         return state, log_weight
+
+    def _require_constant(self, t: int, x_prev: Any, x: Any, log_weight: Any) -> None:
+        """One number for all particles is right only if it is also that of the last alone."""
+        alone = self.subject.log_potential(
+            t, None if x_prev is None else x_prev[-1:], x[-1:].copy()
+        )
+        if not np.allclose(alone, log_weight, equal_nan=True):
+            raise ModelError(f"log_potential() or the observation's law {SUMMED}")
 
 
 def bad_weight(task: Task) -> FeynkacError:

@@ -32,11 +32,15 @@ class Task(NamedTuple):
             raise ModelError(f"{self.name}() gave values of shape {log_weight.shape}, not ({n},).")
         return state, log_weight
 
+    def __reduce__(self) -> str:
+        return next(name for name, task in globals().items() if task is self)
+
 
 def _density(name: str, method: str) -> Task:
-    return Task(
-        name, lambda fk, t, x_prev, x, n, rng: (None, getattr(fk, method)(t, x_prev, x)), True
-    )
+    def score(subject: Any, t: Any, x_prev: Array, x: Array, *_: Any) -> tuple[None, Array]:
+        return None, getattr(subject, method)(t, x_prev, x)
+
+    return Task(name, score, reads_x=True)
 
 
 PROPAGATE = Task("log_potential", lambda fk, t, x_prev, x, n, rng: fk._propagate(t, x_prev, n, rng))

@@ -3,11 +3,11 @@
 import operator
 from typing import Any
 
-from feynkac.engines.compiled.tracing.indexing import declared_fields
+from feynkac.engines.compiled.tracing.fields import MAX_DEPTH, fields_of
 
 
 class FieldWatch:
-    """The fields of a Feynman–Kac object and of its model, as they were when traced.
+    """The fields within a Feynman–Kac object, as they were when it was traced.
 
     The NumPy engine reads them afresh at each step. A kernel holds their values, so it has to be
     traced again to do the same.
@@ -16,8 +16,11 @@ class FieldWatch:
     __slots__ = ("_owners", "_values")
 
     def __init__(self, feynman_kac: Any) -> None:
-        owners = feynman_kac, getattr(feynman_kac, "model", None)
-        self._owners = [(owner, declared_fields(owner)) for owner in owners if owner is not None]
+        self._owners: list[Any] = []
+        level = [feynman_kac]
+        for _ in range(MAX_DEPTH):
+            self._owners += (level := [owner for owner in level if fields_of(owner)])
+            level = [field for owner in level for field in fields_of(owner).values()]
         self._values = self._read()
 
     def has_changed(self) -> bool:
@@ -27,7 +30,6 @@ class FieldWatch:
 
     def _read(self) -> list[Any]:
         values: list[Any] = []
-        for owner, slots in self._owners:
-            values += [getattr(owner, name, None) for name in slots]
-            values += getattr(owner, "__dict__", {}).values()
+        for owner in self._owners:
+            values += fields_of(owner).values()
         return values

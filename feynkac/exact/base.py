@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.errors import CheckpointError, DataError, ModelError, whole_number
+from feynkac.errors import CheckpointError, DataError, whole_number
 from feynkac.exact.results import Smoothed
-from feynkac.models.base import StateSpaceModel
+from feynkac.models.base import StateSpaceModel, require_model
 from feynkac.models.laws import at_step
 from feynkac.models.simulation import Forecast, simulate
 from feynkac.observations import Observations
@@ -46,9 +46,7 @@ class ExactFilter(Run[Step, Result]):
     """The most steps to ask of `_scan` at once, so that Ctrl-C is soon noticed."""
 
     def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
-        if not isinstance(model, StateSpaceModel):
-            advice = " Call the class with its parameters." if isinstance(model, type) else ""
-            raise ModelError(f"model must be a StateSpaceModel instance, not {model!r}.{advice}")
+        require_model(model, data)
         self.model = model
         self._prior = self._prepare()
         self._prior.setflags(write=False)

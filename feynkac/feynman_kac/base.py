@@ -9,7 +9,11 @@ from feynkac.arrays import Array, as_array, private_copy
 from feynkac.errors import ModelError
 from feynkac.models.laws import check_draws
 
-_DEFINING_METHODS = frozenset({"sample_initial", "sample_transition", "log_potential"})
+_MOVES = {"sample_initial", "sample_transition"}
+_SHORTCUTS = {
+    "_log_move": _MOVES,
+    **dict.fromkeys(("_propagate", "_log_joint", "_log_link"), _MOVES | {"log_potential"}),
+}
 
 
 class FeynmanKac(ABC):
@@ -19,7 +23,8 @@ class FeynmanKac(ABC):
               \prod_{s=1}^t M_s(x_{s-1}, dx_s) G_s(x_{s-1}, x_s).
 
     A subclass defines the three abstract methods and the attribute ``n_steps``. Backward
-    sampling also needs ``log_transition(t, x_prev, x)``, the log-density of :math:`M_t`.
+    sampling also needs ``log_transition(t, x_prev, x)``, the log-density of :math:`M_t`;
+    particle Gibbs also calls it at t = 0, with ``x_prev=None``.
 
     Examples
     --------
@@ -46,12 +51,14 @@ class FeynmanKac(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # An inherited shortcut would bypass a method that this class, or a mixin, overrides.
-        for owner in cls.__mro__:
-            if "_propagate" in vars(owner):
-                break
-            if _DEFINING_METHODS & vars(owner).keys():
-                cls._propagate = FeynmanKac._propagate  # type: ignore[method-assign]
-                break
+        for shortcut, bypassed in _SHORTCUTS.items():
+            for owner in cls.__mro__:
+                if shortcut in vars(owner):
+                    break
+                is_checked = shortcut == "_propagate" or not owner.__module__.startswith("feynkac.")
+                if is_checked and bypassed & vars(owner).keys():
+                    setattr(cls, shortcut, getattr(FeynmanKac, shortcut))
+                    break
 
     @abstractmethod
     def sample_initial(self, n: int, rng: np.random.Generator) -> Array:
@@ -76,18 +83,26 @@ class FeynmanKac(ABC):
         check_draws(method, x, n, x_prev)
         return x, self.log_potential(t, private_copy(x_prev), x.copy())
 
-    def _log_link(self, t: int, x_prev: Array, x: Array) -> Array:
-        """The log of the factor by which `x` reweights each possible parent `x_prev`."""
+    def _log_move(self, t: int, x_prev: Array, x: Array) -> Array:
+        """The log-density of the move from `x_prev`, which is `None` at t = 0, to `x`."""
         log_transition = getattr(self, "log_transition", None)
         if log_transition is None:
             raise ModelError(
                 f"{type(self).__name__} has no log_transition(t, x_prev, x), the density of "
                 "sample_transition. Without one, use smoothing.genealogy_sample or FixedLag."
             )
-        return log_transition(t, x_prev.copy(), x.copy()) + self.log_potential(t, x_prev, x)
+        return log_transition(t, private_copy(x_prev), x.copy())
+
+    def _log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
+        """Step `t`'s term in the log-density of a whole path."""
+        return self._log_move(t, x_prev, x) + self.log_potential(t, x_prev, x)
+
+    def _log_link(self, t: int, x_prev: Array, x: Array) -> Array:
+        """`_log_joint`, less any terms that do not depend on `x_prev`: the backward weight."""
+        return self._log_joint(t, x_prev, x)
 
     def _with_preview(self) -> "FeynmanKac":
-        """What to trace in place of this, so that the engine does not depend on the data so far."""
+        """What to try tracing first, so that the engine does not depend on the data so far."""
         return self
 
     @property

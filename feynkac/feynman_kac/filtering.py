@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from feynkac.arrays import Array
-from feynkac.errors import ModelError
 from feynkac.feynman_kac.base import FeynmanKac
-from feynkac.models.base import StateSpaceModel
+from feynkac.models.base import StateSpaceModel, require_model
 from feynkac.models.laws import Law, Laws
 from feynkac.models.simulation import simulate
 from feynkac.observations import Observations
@@ -25,9 +24,7 @@ class Filtering(FeynmanKac):
     """
 
     def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
-        if not isinstance(model, StateSpaceModel):
-            advice = " Call the class with its parameters." if isinstance(model, type) else ""
-            raise ModelError(f"model must be a StateSpaceModel instance, not {model!r}.{advice}")
+        require_model(model, data)
         self.model = model
         self._observations = Observations.of(data)
         self.data = self._observations.values
@@ -126,3 +123,6 @@ class Bootstrap(Filtering):
     def log_potential(self, t: int, x_prev: Array, x: Array) -> Array:
         """The log-density of the observation at `t`, or 0 if it is missing."""
         return self._log_likelihood(t, x_prev, x)
+
+    def _log_move(self, t: int, x_prev: Array, x: Array) -> Array:
+        return self._state_law(t, x_prev).logpdf(x)

@@ -26,10 +26,11 @@ class Faults:
         """Count `error` if the parameter value can be to blame, and raise it otherwise."""
         if isinstance(error, DataError | CannotCompileError) or not isinstance(error, _FAULTS):
             raise error
-        if self.error is None:
-            self.error = error
         shown = ", ".join(f"{name}={v:.4g}" for name, v in arguments.items() if type(v) is float)
         self.n_failed, self.reason = self.n_failed + 1, self.reason or f"{shown}: {error}"
+        if self.error is None:
+            self.error = error
+            error.add_note(f"The parameters were {shown or 'fixed'}.")
 
     def absorb(self, other: "Faults") -> None:
         """Add what a worker met."""
@@ -81,6 +82,9 @@ class Bank(NamedTuple):
     def bare(self) -> "Bank":
         """Without what was built, which holds for this process and this much data only."""
         return Bank.of(*self[:5])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bank.of, self[:5]
 
     def take(self, rows: Any) -> "Bank":
         """A copy of these filters."""

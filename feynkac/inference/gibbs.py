@@ -252,8 +252,7 @@ class ParticleGibbs(Chains):
         problem = self._problem
 
         def of_path(i: int) -> float:
-            subject = Bootstrap(problem.model_at(points.values[i]), problem.observations)
-            return log_density(subject, paths[i], problem.engine)
+            return log_density(problem.build(points.values[i]), paths[i], problem.engine)
 
         return self._with_prior(points, of_path, faults)
 

@@ -161,7 +161,9 @@ class ParticleInner(Inner):
         runner = ParticleFilter(subject, Selection.of(n_x, self.schedule), self.engine)
         key, keep = int(draw_keys(rng, 1)[0]), Keep(ancestors=True, clouds=True)
         run = runner.run_to(FilterState.at_start(n_x), key, stop, keep)
-        history = History(subject, self.engine.requested, run.state.layout, run.trail, run.lineage)
+        history = History.of(
+            subject, self.engine.requested, run.state.layout, run.trail, run.lineage
+        )
         try:
             return backward_sample(history, n, n_moves=3, rng=rng)
         except ModelError:

@@ -25,7 +25,7 @@ from feynkac.weights import normalise
 _MAX_ROUNDS = 60
 _FOUND, _CONFIRMED = 0.4, 0.6  # the surprise that ends the search, and that the last round may have
 _SEARCH_POINTS, _FINAL_POINTS = 12, 100  # for each term of the polynomial
-_MIN_FINAL_POINTS = 1000
+_MIN_FINAL_POINTS = 2000
 _TOLERATED_VARIANCE = 0.3
 _EXACT_RADII = 0.5, 0.3, 0.1, 0.05, 0.01
 _MAX_BOUNDED_WIDTH = 2.0  # in the logarithm or logit of a bounded parameter
@@ -191,7 +191,7 @@ class _Search:
             rounds = [(radius, _SEARCH_POINTS) for radius in _EXACT_RADII]
         elif region.surprise < _FOUND:
             radius, size = (
-                self.radius_for_noise(region, _TOLERATED_VARIANCE, 0.5),
+                self.radius_for_noise(region, _TOLERATED_VARIANCE, 0.7),
                 len(region.centre),
             )
             rounds = [
@@ -201,7 +201,7 @@ class _Search:
         else:
             rounds = []
         for radius, count in rounds:
-            region = improve(self.log_likelihood, region, radius, count, self.rng)
+            region = improve(self.log_likelihood, region, radius, count, self.rng, is_final=True)
         return region
 
     def report(self, region: Region) -> Estimate:

@@ -131,7 +131,10 @@ class Prior:
             return
         if name not in self.given or name in waiting:
             fault = "depends on itself" if name in waiting else "is not in the prior"
-            raise ModelError(f"The prior of {waiting[-1]} depends on {name}, which {fault}.")
+            raise ModelError(
+                f"The prior of {waiting[-1]} depends on {name}, which {fault}. (To fix an argument "
+                "that is itself a function, use functools.partial on the model.)"
+            )
         entry = self.given[name]
         parents: tuple[str, ...] = ()
         if _is_function(entry):

@@ -48,6 +48,7 @@ class Problem:
         kind = getattr(inner, "func", inner)
         self.inner, self.executor = inner, executor
         self.is_exact = isinstance(kind, type) and issubclass(kind, ExactFilter)
+        self._is_inner_ours = getattr(kind.__init__, "__module__", "").startswith("feynkac.")
         self.engine = Engine(engine, 0)
         self.noise_at_cap: float | None = None
         self._exact_engine = getattr(kind, "_engine", None)
@@ -85,11 +86,9 @@ class Problem:
 
     def build(self, values: Floats) -> Any:
         """``inner(model, data)`` for one row of parameter values."""
-        # A user's own FeynmanKac class expects its data as an array.
-        is_ours = hasattr(getattr(self.inner, "func", self.inner), "_with_data")
-        return self.inner(
-            self.model_at(values), self.observations if is_ours else self.observations.values
-        )
+        # A constructor that the user wrote expects its data as an array.
+        data = self.observations if self._is_inner_ours else self.observations.values
+        return self.inner(self.model_at(values), data)
 
     def unstarted(self, points: Points, n_x: int) -> Bank:
         """A bank for `points` that has taken no step. Those outside the prior have failed."""

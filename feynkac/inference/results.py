@@ -7,8 +7,10 @@ import attrs
 import numpy as np
 
 from feynkac.display import html_table
-from feynkac.errors import DegenerateWeightsError, whole_number
+from feynkac.errors import DegeneracyWarning, DegenerateWeightsError, warn, whole_number
+from feynkac.inference import tuning
 from feynkac.inference.banks import Faults
+from feynkac.inference.moves import Proposal
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ATTEMPTS = 20
+_MIN_N_X = 512
 _FILTERS_AT_ONCE = 256
 
 
@@ -86,17 +89,17 @@ class Fit:
     def sample_paths(self, n_paths: int = 200, *, rng: Seed = None) -> np.ndarray:
         """Smoothed state paths that carry the parameter uncertainty: ``(n_paths, T[, d])``.
 
-        Each comes from a posterior draw of the parameters and a new filter: by backward sampling
-        or, where the transition has no density, from the genealogy.
+        Each comes from a posterior draw of the parameters and a new filter of at least 512
+        particles: by backward sampling or, where the transition has no density, from the genealogy.
         """
         problem, generator, stop = self._problem, as_generator(rng), len(self._problem.observations)
         require_memory(16 * whole_number("n_paths", n_paths) * stop, "These paths", "Draw fewer.")
 
+        n_x = self._enough_particles(generator)
+
         def paths(values: np.ndarray, n: int, attempts: int = _ATTEMPTS) -> np.ndarray:
             try:
-                return problem.filters.paths(
-                    problem.build(values), self.n_x or 1, n, stop, generator
-                )
+                return problem.filters.paths(problem.build(values), n_x, n, stop, generator)
             except DegenerateWeightsError:
                 if attempts == 1:
                     raise
@@ -112,11 +115,11 @@ class Fit:
         horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
         require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
         problem, generator, stop = self._problem, as_generator(rng), len(self._problem.observations)
-        values, counts = self._choose(n_draws, generator)
+        n_x, (values, counts) = self._enough_particles(generator), self._choose(n_draws, generator)
         parts, attempts = [], np.zeros(len(counts), int)
         while len(rows := np.flatnonzero(counts)[:_FILTERS_AT_ONCE]):
             faults, points = Faults(), Points(values[rows], values[rows], np.zeros(len(rows)))
-            bank = problem.run(points, self.n_x or 1, stop, generator, faults, with_states=True)
+            bank = problem.run(points, n_x, stop, generator, faults, with_states=True)
             served = counts[rows] * (bank.log_likelihood > -np.inf)
             if served.any():
                 parts.append(problem.forecast(bank, values[rows], served, horizon, generator))
@@ -142,6 +145,19 @@ class Fit:
             "n_x": self.n_x,
         }
         return [(name, value) for name, value in facts.items() if value is not None]
+
+    def _enough_particles(self, rng: np.random.Generator) -> int:
+        """A sampler is exact with few particles, but one filter's draws are not."""
+        values, weights = self._values, self.posterior.weights
+        points = Points(values, values, np.zeros(len(values)))
+        point = tuning.most_central(
+            points, Proposal.around(values).refitted(values, weights), weights
+        )
+        problem, n_x = self._problem.without_executor(), max(self.n_x or 1, _MIN_N_X)
+        n_x = tuning.enough_particles(problem, point, n_x, len(problem.observations), rng, 1.0)
+        if noise := tuning.noise_warning(problem):
+            warn(noise, DegeneracyWarning)
+        return n_x
 
     def _choose(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The distinct parameter values among `n` draws, and how often each was drawn."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.collectors.base import Collector, as_collectors, collect_all
+from feynkac.collectors.base import Collector, RecursiveCollector, as_collectors, collect_all
 from feynkac.collectors.summaries import quantile_levels
 from feynkac.engines.history import read_only
 from feynkac.errors import DegeneracyWarning, FeynkacError, warn
@@ -18,7 +18,7 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.results import Fit
 from feynkac.randomness import Seed, Streams
 from feynkac.running.checkpoints import adopt_streams
-from feynkac.running.run import Run
+from feynkac.running.run import Run, stray_stop
 from feynkac.running.summaries import Summaries
 from feynkac.weights import effective_distinct
 
@@ -40,6 +40,11 @@ class Sampler(Run[StepT, Fit]):
         self._problem, self._streams = problem, Streams.from_seed(rng)
         self._n_x = 1 if problem.is_exact else tuning.auto_or_number("n_x", n_x)
         self._collectors = as_collectors(collectors)
+        for collector in self._collectors:
+            if isinstance(collector, RecursiveCollector):
+                raise TypeError(
+                    f"{type(collector).__name__} follows one genealogy, so only SMC takes it."
+                )
         self._summaries = Summaries()
         self._state: Any = None
         self._warned_of: set[str] = set()
@@ -79,12 +84,14 @@ class Sampler(Run[StepT, Fit]):
             raise StopIteration
         self._pin_identity()
         old = self._state
-        new = self._take_step(old, Faults(*old.faults.snapshot()) if old else Faults())
         try:
+            new = self._take_step(old, Faults(*old.faults.snapshot()) if old else Faults())
             self._state = new
             self._summaries.write(self.t, self._summarise() | collect_all(self._collectors, self))
-        except BaseException:
+        except BaseException as error:
             self._state = old
+            if isinstance(error, StopIteration):
+                raise stray_stop(self.t + 1) from error
             raise
         self._problem.engine.warn_if_slow(self._planned_filter_steps())
         if self._is_finished():

@@ -16,7 +16,7 @@ from feynkac.arrays import Floats
 
 _MAX_STEP = 2.5  # in cloud radii: no fit is trusted far beyond its points
 _MAX_SHRINK, _MAX_GROWTH = 4.0, 2.5
-_MAX_CUBIC_SIZE = 5
+_MAX_CUBIC_SIZE, _MAX_QUARTIC_SIZE = 6, 4
 _MAX_APPROACHES = 60
 _CLIFF = 2.5  # a point this many times further below the top than the median is left out
 
@@ -66,11 +66,14 @@ def improve(
     points_per_term: int,
     rng: np.random.Generator,
     gain: float = 1.0,
+    is_final: bool = False,
 ) -> Region:
     """One round, with a cloud of `radius` standard errors. A `gain` below 1 damps the change."""
     size = len(region.centre)
     # Near the top, cubic terms keep the peak's skew from shifting the fitted maximum.
-    terms = _terms(size, 3 if region.surprise < 2 and size <= _MAX_CUBIC_SIZE else 2)
+    # Quartic ones keep a curved ridge from passing for a narrow peak.
+    degree = 2 if region.surprise >= 2 or size > _MAX_CUBIC_SIZE else 3
+    terms = _terms(size, 4 if is_final and size <= _MAX_QUARTIC_SIZE else degree)
     z = _design(points_per_term * len(terms), size, rng)
     values = function(region.centre + radius * z @ region.axes.T)
     is_usable = np.isfinite(values)

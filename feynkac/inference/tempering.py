@@ -80,9 +80,7 @@ def require_survivors(bank: Bank, faults: Faults) -> None:
     if np.any(bank.log_likelihood > -np.inf):
         return
     error = faults.error or DegenerateWeightsError("Every parameter value has weight zero.")
-    error.add_note(
-        f"All {len(bank.records)} parameter values failed, the first with {faults.reason}"
-    )
+    error.add_note(f"All {len(bank.records)} parameter values failed.")
     raise error
 
 

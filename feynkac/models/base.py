@@ -6,7 +6,7 @@ import numpy as np
 
 from feynkac.arrays import Array
 from feynkac.distributions import Distribution
-from feynkac.errors import whole_number
+from feynkac.errors import ModelError, whole_number
 from feynkac.models.simulation import simulate
 from feynkac.randomness import Seed, as_generator
 
@@ -63,3 +63,13 @@ class StateSpaceModel(ABC):
         n_steps = whole_number("n_steps", n_steps)
         states, observations = simulate(self, 0, n_steps, 1, None, None, as_generator(rng))
         return states[0], observations[0]
+
+
+def require_model(model: object, data: object) -> None:
+    """Raise a `ModelError` unless a filter's first argument is a model."""
+    if not isinstance(model, StateSpaceModel):
+        advice = " Call the class with its parameters." if isinstance(model, type) else ""
+        advice = (
+            " Pass the model first, then the data." if isinstance(data, StateSpaceModel) else advice
+        )
+        raise ModelError(f"model must be a StateSpaceModel instance, not {model!r:.80}.{advice}")

@@ -18,6 +18,10 @@ from feynkac.distributions import Distribution, as_distribution
 from feynkac.errors import DataError, ModelError
 
 _OPTIONAL = ("x_prev", "y_prev")
+SUMMED = (
+    "gave one log-density for all the particles together. Sum over a vector's components with "
+    "axis=-1, and pick one with x[:, j]."
+)
 _VECTOR_ADVICE = "For a vector, use Product or MultivariateNormal; for one component, x[:, j]."
 
 
@@ -41,7 +45,10 @@ class Law:
 
     def logpdf(self, x: Array) -> Array:
         """The log-density of each of the particles `x`."""
-        return self._score(self.distribution.logpdf, x, len(x))
+        scores = self._score(self.distribution.logpdf, x, len(x))
+        if not shape_of(scores) and len(x) > 1:
+            raise ModelError(f"the law from {self.method}() {SUMMED}")
+        return scores
 
     def score(self, y: Array, n: int, *, has_gaps: bool = False) -> Array:
         """The log-density of one observation under each of `n` particles.
@@ -129,12 +136,14 @@ class Laws:
             return function(*arguments, **given)
         except ModelError as error:
             raise _within(method, error, given.get("y_prev")) from None
-        except IndexError as error:
-            if arguments and _ran_past_covariate(error, arguments[0]):
+        except Exception as error:
+            t = arguments[0] if arguments and type(arguments[0]) is int else None
+            if t is not None and _ran_past_covariate(error, t):
                 raise DataError(
-                    f"{method}() read past the end of a covariate ({error}). Covariates need "
-                    "one row for every step of the data and of any forecast."
+                    f"{method}() read past the end of a covariate ({error!r}). A covariate is an "
+                    "array with one row for every step of the data and of any forecast."
                 ) from error
+            error.add_note(f"Raised in the model's {method}()" + (f" at step {t}." if t else "."))
             raise
 
 
@@ -159,11 +168,14 @@ def _within(method: str, error: ModelError, y_prev: Array = None) -> Exception:
     return ModelError(message).with_traceback(error.__traceback__)
 
 
-def _ran_past_covariate(error: IndexError, t: Any) -> bool:
-    if type(t) is not int:
+def _ran_past_covariate(error: Exception, t: int) -> bool:
+    if not isinstance(error, IndexError):
         return False
-    found = re.match(r"index (\d+) is out of bounds for axis 0", str(error))
-    return abs(int(found[1]) - t) <= 1 if found else "index out of range" in str(error) and t > 0
+    if found := re.match(r"index (\d+) is out of bounds for axis 0", str(error)):
+        return abs(int(found[1]) - t) <= 1
+    return (
+        t > 0 and re.search("index out of range|indexer is out-of-bounds", str(error)) is not None
+    )
 
 
 def _optional_arguments(method: Callable[..., Any]) -> tuple[str, ...]:
@@ -174,5 +186,12 @@ def _optional_arguments(method: Callable[..., Any]) -> tuple[str, ...]:
 
 @functools.lru_cache(maxsize=256)
 def _named_after(function: Callable[..., Any], n_required: int) -> tuple[str, ...]:
-    later = list(inspect.signature(function).parameters)[n_required:]
+    parameters = inspect.signature(function).parameters
+    names, later = list(parameters), list(parameters)[n_required:]
+    takes_any = any(each.kind is each.VAR_POSITIONAL for each in parameters.values())
+    if not takes_any and (len(names) < n_required or "t" in names[n_required - 1 :]):
+        label = getattr(function, "__name__", "a method")
+        raise ModelError(
+            f"{label}({', '.join(names)}) must take the step t first, then the particles."
+        )
     return tuple(name for name in _OPTIONAL if name in later)

@@ -120,7 +120,7 @@ class Observations:
         if difference := self._difference(saved, n_given):
             raise CheckpointError(
                 f"The checkpoint was saved with other data: {difference}. Pass the data that the "
-                "saved run was built with, or use another file."
+                "saved run was built with and add new rows by update(), or use another file."
             )
         index, dates = self._index, list(snapshot.get("dates", ()))
         if index is not None and len(index) > n_given:

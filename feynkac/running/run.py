@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from typing import Any, Generic, Self, TypeAlias, TypeVar
 
+from feynkac.errors import ModelError
 from feynkac.running import checkpoints
 from feynkac.running.identity import Description, describe
 from feynkac.running.progress import progress_bar
@@ -103,3 +104,8 @@ class Run(ABC, Generic[StepT, ResultT]):
     @abstractmethod
     def _load(self, snapshot: dict[str, Any]) -> None:
         """Adopt a snapshot, or raise a `CheckpointError` before changing anything."""
+
+
+def stray_stop(t: int) -> ModelError:
+    """The error for a `StopIteration` from a user's code, which would end a loop in silence."""
+    return ModelError(f"At step {t}: the model or a collector raised StopIteration.")

@@ -1,22 +1,19 @@
 """Sequential Monte Carlo for a Feynman–Kac model."""
 
-import functools
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import attrs
 import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector, as_collectors, collect_all
 from feynkac.collectors.summaries import STATE_MOMENTS, quantile_levels
-from feynkac.engines import clouds
 from feynkac.engines.choice import Engine
-from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
+from feynkac.engines.clouds import LOG_Z, FilterState
 from feynkac.engines.densities import Density
 from feynkac.engines.filters import Keep, ParticleFilter, Stretch
-from feynkac.engines.history import History, read_only
+from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
 from feynkac.engines.tasks import LINK
 from feynkac.engines.watching import FieldWatch
@@ -28,34 +25,14 @@ from feynkac.randomness import Seed, Streams, as_generator
 from feynkac.resampling import SCHEMES, multinomial
 from feynkac.running.checkpoints import adopt_streams
 from feynkac.running.limits import default_threads, require_memory
-from feynkac.running.run import Run
+from feynkac.running.run import Run, stray_stop
 from feynkac.running.steps import Result, Step
 from feynkac.running.summaries import Summaries
 from feynkac.schedules import EssBelow, Never, Schedule
+from feynkac.smc.positions import Position, describe_collapse, summarise
 
 _HALF = EssBelow(0.5)
 _QUICK, _MAX_PACE = 0.05, 64  # seconds, and steps in one call
-
-
-@attrs.define(slots=False)
-class _Position:
-    """All that a step changes. The views for users are made when they are first asked for."""
-
-    state: FilterState
-    n: int
-    memories: Any = ()
-    has_warned: bool = False
-    before: FilterState | None = None
-    ancestors: Any = None
-    chances: Any = None
-
-    @functools.cached_property
-    def particles(self) -> np.ndarray:
-        return read_only(clouds.read_particles(self.state.cloud, self.n, self.state.layout))
-
-    @functools.cached_property
-    def weights(self) -> Floats:
-        return read_only(clouds.read_weights(self.state.cloud, self.n))
 
 
 class SMC(Run[Step, Result]):
@@ -147,7 +124,7 @@ class SMC(Run[Step, Result]):
         selection = Selection.of(n, schedule, resampling, priority)
         self._filter = ParticleFilter(feynman_kac, selection, Engine(engine, n))
         self._use(Streams.from_seed(rng))
-        self._position = _Position(FilterState.at_start(n), n)
+        self._position = Position(FilterState.at_start(n), n)
         self._summaries, self._past = Summaries(), Summaries()
         self._watch: FieldWatch | None = None
         self._require_memory(1)
@@ -196,7 +173,10 @@ class SMC(Run[Step, Result]):
         if taken >= self._filter.feynman_kac.n_steps:
             raise StopIteration
         self._prepare()
-        self._take_steps(taken + 1)
+        try:
+            self._take_steps(taken + 1)
+        except StopIteration as error:
+            raise stray_stop(taken) from error
         return self.step
 
     def update(self, y: Any) -> Step:
@@ -245,7 +225,7 @@ class SMC(Run[Step, Result]):
         stretch = self._filter.advance(
             old.state, self._key, stop, self._keep, n_threads=self._n_threads
         )
-        new = _Position(stretch.state, self._n, old.memories, old.has_warned)
+        new = Position(stretch.state, self._n, old.memories, old.has_warned)
         if old.state.n_taken == 0:
             self._require_memory(stretch.state.layout.width)
         try:
@@ -254,23 +234,17 @@ class SMC(Run[Step, Result]):
         except BaseException:
             self._position = old
             raise
-        if not new.has_warned:
-            self._warn_of_collapse(old.state.n_taken, stretch.records)
+        collapse = not new.has_warned and describe_collapse(
+            stretch.records, old.state.n_taken, self._n
+        )
+        if collapse and self._schedule != Never():
+            new.has_warned = True
+            warn(collapse, DegeneracyWarning)
         if stretch.error is not None:
             raise stretch.error
 
-    def _record(self, old: _Position, new: _Position, stretch: Stretch) -> None:
-        start, records = old.state.n_taken, stretch.records
-        write: Callable[[int, Any], None]
-        if len(records) == 1:
-            write, (ess, resampled, log_z) = self._summaries.write, records[0].tolist()[:3]
-            values = {"ess": ess, "log_z": log_z, "resampled": bool(resampled)}
-        else:
-            write, resampled = self._summaries.write_block, records[:, RESAMPLED] != 0
-            values = {"ess": records[:, ESS], "log_z": records[:, LOG_Z], "resampled": resampled}
-        if self._keep.moments:
-            rows = records[0] if len(records) == 1 else records
-            values["mean"], values["variance"] = clouds.read_moments(rows, new.state.layout)
+    def _record(self, old: Position, new: Position, stretch: Stretch) -> None:
+        start, values = old.state.n_taken, summarise(stretch.records, new.state)
         if self._collectors:
             new.before, new.ancestors, new.chances = old.state, stretch.lineage[0], stretch.chances
             self._memories = old.memories, []
@@ -281,21 +255,10 @@ class SMC(Run[Step, Result]):
                 self._memories = None
         if self._keep_history:
             self._past.write_block(start, {"trail": stretch.trail, "lineage": stretch.lineage})
-        write(start, values)
-
-    def _warn_of_collapse(self, start: int, records: Floats) -> None:
-        floor = min(0.03 * self._n, max(5.0, 0.001 * self._n))
-        lowest = records.item(ESS) if len(records) == 1 else records[:, ESS].min()
-        if lowest < floor and self._schedule != Never():
-            self._position.has_warned = True
-            row = int(np.argmax(records[:, ESS] < floor))
-            warn(
-                f"At step {start + row} the effective sample size fell to {records[row, ESS]:.1f} "
-                f"of {self._n}, so estimates from there on are unreliable. Check that "
-                "observation for an outlier, or use more particles, GuidedOptimal, or an "
-                "observation law with heavier tails.",
-                DegeneracyWarning,
-            )
+        if len(stretch.records) == 1:
+            self._summaries.write(start, values)
+        else:
+            self._summaries.write_block(start, values)
 
     def _prepare(self) -> None:
         """Trace the model if that has not been done, or if one of its fields has been replaced."""
@@ -324,7 +287,7 @@ class SMC(Run[Step, Result]):
             8 * words, what, "Use fewer particles" + (", or no history." if n_steps else ".")
         )
 
-    def _latest(self) -> _Position:
+    def _latest(self) -> Position:
         if not self._position.state.n_taken:
             raise FeynkacError("No step has been taken yet. Call next(smc) or smc.run() first.")
         return self._position
@@ -340,20 +303,15 @@ class SMC(Run[Step, Result]):
         elif not self.feynman_kac.n_steps:
             raise ModelError("n_steps is 0, so there is nothing to run.")
 
-    def _previous(self) -> tuple[np.ndarray, Floats]:
-        """For collectors: the particles and weights of the step before the latest."""
-        state: Any = self._position.before
-        return clouds.read_particles(state.cloud, self._n, state.layout), clouds.read_weights(
-            state.cloud, self._n
-        )
-
     def _predict(self) -> tuple[Floats, np.ndarray]:
         """For collectors: weighted draws of the latest observation, given those before it."""
-        x, weights = self._previous() if self.t else (None, np.full(self._n, 1 / self._n))
+        x, weights = None, np.full(self._n, 1 / self._n)
+        if self.t:
+            previous = self._position.previous
+            x, weights = previous.particles, previous.weights
         rng = self._streams.generator("predictions", self.t)
-        return weights, self._filtering("Predictions")._simulate(self.t, 1, self._n, x, rng)[1][
-            :, 0
-        ]
+        _, draws = self._filtering("Predictions")._simulate(self.t, 1, self._n, x, rng)
+        return weights, draws[:, 0]
 
     def _link(self) -> Density:
         """For collectors: the backward weights of the steps from the latest on."""
@@ -378,7 +336,7 @@ class SMC(Run[Step, Result]):
         if self._keep_history:
             past = self._past.read(self.t + 1)
             layout = self._position.state.layout
-            history = History(
+            history = History.of(
                 self.feynman_kac, engine.requested, layout, past["trail"], past["lineage"]
             )
         observations = getattr(self.feynman_kac, "_observations", None)
@@ -421,4 +379,4 @@ class SMC(Run[Step, Result]):
         self._summaries = Summaries.from_snapshot(snapshot["summaries"])
         self._past = Summaries.from_snapshot(snapshot["history"])
         state = FilterState.from_snapshot(snapshot["filter"])
-        self._position = _Position(state, self._n, snapshot["memories"], snapshot["has_warned"])
+        self._position = Position(state, self._n, snapshot["memories"], snapshot["has_warned"])

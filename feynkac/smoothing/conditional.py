@@ -57,7 +57,7 @@ def run_conditionally(
     run = runner.run_to(
         FilterState.at_start(n), key, feynman_kac.n_steps, keep, reference=reference
     )
-    history = History(feynman_kac, engine.requested, run.state.layout, run.trail, run.lineage)
+    history = History.of(feynman_kac, engine.requested, run.state.layout, run.trail, run.lineage)
     return ParticleSystem(history, run.records[:, RESAMPLED] != 0, run.records[-1, LOG_Z])
 
 

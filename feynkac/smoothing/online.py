@@ -80,15 +80,14 @@ class Paris(RecursiveCollector):
 
     def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
         if smc.t == 0:
-            sums = self._terms(smc, None)
+            sums = self._terms(smc, None, None)
         else:
-            x_prev = smc._previous()[0]
+            x_prev = smc._position.previous.particles
             sums = sum(
-                _carried(memory, j) + self._terms(smc, x_prev[j]) for j in self._parents(smc)
+                memory[j] + self._terms(smc, x_prev[j], memory.shape) for j in self._parents(smc)
             )
             sums = sums / self.n_parents
-        mean = weighted_moments(smc.weights, sums)[0] if sums.ndim else sums
-        return {self.name: mean}, np.asarray(sums)
+        return {self.name: weighted_moments(smc.weights, sums)[0]}, sums
 
     def _parents(self, smc: Any) -> list[np.ndarray]:
         position, t, n = smc._position, smc.t, len(smc.weights)
@@ -105,15 +104,14 @@ class Paris(RecursiveCollector):
             found.append(chosen[0])
         return found
 
-    def _terms(self, smc: Any, x_prev: Any) -> Any:
+    def _terms(self, smc: Any, x_prev: Any, shape: tuple[int, ...] | None) -> Any:
+        """The function's values, which must have the `shape` that they had at t = 0."""
+        n = len(smc.weights)
         terms = np.asarray(self.function(smc.t, x_prev, smc.particles.copy()), float)
-        if terms.shape[:1] not in ((), smc.weights.shape):
+        terms = terms if terms.ndim else np.full(shape or n, terms)
+        if len(terms) != n or terms.shape != (shape or terms.shape):
             raise ModelError(
-                f"At step {smc.t}: Paris's function gave shape {terms.shape}, not one row for "
-                f"each of the {len(smc.weights)} particles."
+                f"At step {smc.t}: Paris's function gave shape {terms.shape}. It must give one row "
+                f"for each of the {n} particles, of one shape at every step, t = 0 included."
             )
         return terms
-
-
-def _carried(sums: np.ndarray, parents: np.ndarray) -> np.ndarray:
-    return sums[parents] if sums.ndim else sums

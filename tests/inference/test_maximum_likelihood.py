@@ -34,6 +34,17 @@ def test_the_particle_estimate_is_near_kalmans(series, options):
     assert found.standard_errors["a"] == pytest.approx(error, rel=0.2)
 
 
+@pytest.mark.filterwarnings("error")
+def test_standard_errors_on_a_curved_ridge():
+    def model(a, b):
+        offsets = np.array([[a], [b - a * a / 2]])
+        return fk.models.LinearGaussian(0.0, 0.2, 1.0, 0.8, 0.0, 0.2, observation_offset=offsets)
+
+    # y₀ ~ N(a, 1) and y₁ ~ N(b − a²/2, 1), so at y = 0 the information is the identity.
+    found = fk.maximize_likelihood(model, {"a": 0.5, "b": 0.5}, [0, 0], n_x=32, rng=1)
+    assert list(found.standard_errors.values()) == pytest.approx([1, 1], rel=0.1)
+
+
 def test_an_exact_likelihood_is_maximised_precisely(series):
     y, *wanted = series
     found = fk.maximize_likelihood(linear_ar, {"a": -0.5}, y, inner=fk.Kalman)

@@ -243,3 +243,10 @@ def test_simulation_based_calibration(sampler, options):
     for rank in np.transpose(ranks):
         assert stats.kstest(rank, "uniform").pvalue > 1e-3
         assert stats.kstest(2 * np.abs(rank - 0.5), "uniform").pvalue > 1e-3  # too wide or narrow
+
+
+def test_paths_and_forecasts_do_not_inherit_a_tiny_n_x():
+    fit = fk.ParticleGibbs(AR, {"a": 0.9}, Y, n_x=2, n_iterations=100, rng=1).run()
+    smoothed = fk.Kalman(linear_ar(0.9), Y).smooth().mean
+    assert_mean_matches(fit.sample_paths(200, rng=1), smoothed)
+    assert_mean_matches(fit.forecast(1, 400, rng=1).states, 0.9 * smoothed[-1])

@@ -60,6 +60,16 @@ def test_invalid_parameters(engine, values):
         fk.SMC(fk.Bootstrap(Volatility(**values), Y), n_particles=9, engine=engine).run()
 
 
+@pytest.mark.parametrize(
+    "method", [lambda self, x, t: dist.Normal(x), lambda self, x: dist.Normal(x)]
+)
+def test_arguments_in_the_wrong_order(engine, method):
+    with pytest.raises(fk.ModelError, match="the step t first"):
+        fk.SMC(fk.Bootstrap(broken(transition=method), Y), n_particles=9, engine=engine).run()
+    with pytest.raises(fk.ModelError, match="the model first"):
+        fk.Bootstrap(Y, Volatility())
+
+
 def test_a_plain_bug_is_raised_as_it_is(engine):
     model = broken(transition=lambda self, t, x_prev: dist.Normal(self.sigmaa))
     with pytest.raises(AttributeError, match="sigmaa"):
@@ -146,3 +156,33 @@ def test_what_needs_data_or_a_step_says_so():
         fk.SMC(Volatility(), n_particles=5)
     with pytest.raises(fk.ModelError, match="update needs a state-space model"):
         fk.SMC(Own(), n_particles=5).update(1.0)
+
+
+class Summed(dist.Distribution):
+    def __init__(self, loc):
+        self.loc = loc
+
+    def sample(self, rng, size=None):
+        return rng.normal(self.loc, 1, size)
+
+    def logpdf(self, x):
+        return np.sum(-0.5 * (x - self.loc) ** 2)
+
+
+@pytest.mark.parametrize(
+    "law", [Summed, lambda x: dist.Normal(x.sum()), lambda x: dist.Normal(x[0])]
+)
+def test_one_log_density_for_all_the_particles_is_refused(law):
+    with pytest.raises(fk.ModelError, match=r"At step 3.*axis=-1"):
+        fk.SMC(fk.Bootstrap(at_step_3(law), Y), n_particles=50, rng=1).run()
+
+
+def test_a_history_keeps_real_states_that_come_before_whole_ones(engine):
+    model = broken(
+        initial=lambda self: dist.Uniform(0, 1),
+        transition=lambda self, t, x_prev: dist.Poisson(x_prev + 1),
+    )
+    smc = fk.SMC(fk.Bootstrap(model, Y), n_particles=50, keep_history=True, engine=engine, rng=1)
+    next(smc)
+    first = smc.particles
+    np.testing.assert_array_equal(smc.run().history.particles[0], first)

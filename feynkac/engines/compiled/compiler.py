@@ -8,7 +8,7 @@ import numpy as np
 from feynkac.engines.compiled.graph import Graph, Layout
 from feynkac.engines.compiled.program import Kernel, Program, Variant, kernel_for
 from feynkac.engines.compiled.tracing.cells import common_kind
-from feynkac.engines.compiled.tracing.indexing import with_tables
+from feynkac.engines.compiled.tracing.fields import with_tables
 from feynkac.engines.compiled.tracing.purity import Audit
 from feynkac.engines.compiled.tracing.recording import TraceFailed, are_equal, record_call
 from feynkac.engines.compiled.tracing.verification import agrees_with_numpy, raises_on_numpy
@@ -38,6 +38,8 @@ class Compiler:
     def __init__(self, n: int) -> None:
         self.n = n
         self._trusted: dict[Graph, Kernel] = {}
+        self.slow_place: str | None = None
+        """The line that makes most steps need a trace of their own, if one does."""
 
     def compile(
         self, subject: Any, task: Task, start: int, stop: int, layout: Layout | None
@@ -87,6 +89,8 @@ class Compiler:
             and len({v.graph for v in variants}) > _MAX_KERNELS
         ):
             raise CannotCompileError(f"the steps take more than {_MAX_KERNELS} different paths")
+        if len(variants) > max(_FEW_STEPS, (stop - start) // 2):
+            self.slow_place = variants[-1].conversion
         kernels = []
         for i, variant in enumerate(variants):
             kernel = variant.graph and self._trusted.get(variant.graph)
@@ -149,7 +153,7 @@ class Compiler:
         if (kernel := _verified.get(case)) is not None:
             return kernel  # the same code and values have traced alike, and passed, before
         try:
-            repeat = record_call(subject, task, variant.steps, layout, _TRACED_SIZES[1])
+            repeat = record_call(subject, task, variant.offered, layout, _TRACED_SIZES[1])
         except TraceFailed:
             repeat = Variant(())
         if not are_equal(variant, repeat):

@@ -27,7 +27,7 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from feynkac.errors import PACKAGE_FOLDER, CannotCompileError, FeynkacError
+from feynkac.errors import CannotCompileError, FeynkacError
 
 Node: TypeAlias = tuple[Any, ...]
 
@@ -37,7 +37,7 @@ KINDS = {"f": "f", "i": "i", "u": "i", "b": "b"}
 DRAWS = frozenset({"uniform", "normal", "gamma", "poisson", "binomial"})
 LEAVES = frozenset({"t", "constant", "table", "x_prev", "x"})
 MAX_NODES = 20_000
-_LIBRARY_FOLDERS = (PACKAGE_FOLDER, np.__path__[0], np.__path__[0].replace("numpy", "scipy"), "<fr")
+_LIBRARIES = ("feynkac", "numpy", "scipy", "pandas", "abc")
 
 
 class Layout(NamedTuple):
@@ -69,6 +69,9 @@ class Tape:
         self.constants: list[Any] = []
         self.checks: dict[int, tuple[type[FeynkacError], str]] = {}
         self.refusal: CannotCompileError | None = None
+        self.conversion: str | None = None
+        """Where `t` or an observation was first turned into a plain number."""
+        self.needs_real_step = False
 
     def add(self, *node: Any) -> int:
         """Record a node and return its position."""
@@ -83,17 +86,19 @@ class Tape:
 
     def refuse(self, operation: str) -> NoReturn:
         """Give up on tracing. The refusal is remembered, in case the model swallows it."""
-        frame: Any = sys._getframe(1)
-        while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARY_FOLDERS):
-            if frame.f_code.co_name == "record_call":
-                break
-            frame = frame.f_back
-        place = f"{frame.f_code.co_filename}, line {frame.f_lineno}: "
-        error = CannotCompileError(
-            ("" if frame.f_code.co_name == "record_call" else place) + operation
-        )
+        error = CannotCompileError(users_line() + operation)
         self.refusal = self.refusal or error
         raise error
+
+
+def users_line() -> str:
+    """The file and line of the user's code that is being traced, if any is, for a message."""
+    frame: Any = sys._getframe(1)
+    while frame and frame.f_code.co_name != "record_call":
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            return f"{frame.f_code.co_filename}, line {frame.f_lineno}: "
+        frame = frame.f_back
+    return ""
 
 
 @functools.cache

@@ -8,7 +8,7 @@ step's variant, or 0 if it has none. The last entry serves all later steps.
 import ctypes
 import struct
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -38,6 +38,10 @@ class Variant(NamedTuple):
     constants: Sequence[Any] = ()
     checks: Any = None
     layout: Layout | None = None
+    conversion: str | None = None
+    """The line at which `t` or an observation became a plain number, if one did."""
+    offered: Any = ()
+    """The steps that the trace began with."""
 
 
 _kernels: dict[Graph, Kernel] = {}
@@ -76,7 +80,7 @@ class Program:
         self._checks: dict[int, Any] = {}
         self._kept: list[Any] = []
         words, position = [], _HEADER + len(entries)
-        for (steps, graph, given, checks, _), kernel in variants:
+        for (steps, graph, given, checks, *_), kernel in variants:
             if kernel is None or graph is None:
                 continue
             constants = list(given)
@@ -94,6 +98,9 @@ class Program:
         code = bytearray(b"".join([header, self._entries.tobytes(), *words]))
         self._kept.append(code)
         self.address = ctypes.addressof(ctypes.c_char.from_buffer(code))
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A program holds addresses in this process, and cannot be copied.")
 
     def has_kernel(self, t: int) -> bool:
         """Whether step `t` is covered, and the model did not raise when traced for it."""

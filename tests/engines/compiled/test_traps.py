@@ -10,6 +10,7 @@ import warnings
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -157,6 +158,16 @@ def test_the_refusal_names_file_line_and_operation():
         run(Walk(mean), "auto")
 
 
+def test_a_trace_for_each_step_is_reported_on_a_large_job():
+    with pytest.warns(fk.SlowModelWarning, match=r"separately.*test_traps\.py, line"):
+        run(Walk(lambda m, t, x: x + math.sin(t) / 9), "auto", np.zeros(200), 5000)
+
+
+def test_a_refusal_inside_pandas_names_the_users_line():
+    with pytest.raises(fk.CannotCompileError, match=r"test_traps\.py, line.*NumPy arrays"):
+        run(Walk(lambda m, t, x: x + m.z.iloc[t], z=pd.Series(Y * 0)), "compiled")
+
+
 DRIFT = np.linspace(-1, 1, len(Y))
 
 
@@ -189,6 +200,18 @@ COMPILABLE = {
     "cached": (Cached(lambda m, t, x: x + m.drift[t]), DRIFT),
     "in place": (Walk(in_place), DRIFT),
     "branch on t": (Walk(lambda m, t, x: x + 1 if t % 3 == 0 else x - 0.5), SEASON),
+    "dict of arrays": (Walk(lambda m, t, x: x + m.p["z"][t], p={"z": DRIFT}), DRIFT),
+    "helper": (Walk(lambda m, t, x: x + m.p.z[t], p=WithCovariates(DRIFT)), DRIFT),
+    "interp": (Walk(lambda m, t, x: x + np.interp(t, [0, 9], [-1, 1])), DRIFT),
+    "isin": (Walk(lambda m, t, x: x - 0.5 + 1.5 * np.isin(t, [3, 6, 9])), SEASON),
+    "choose": (
+        Walk(lambda m, t, x: np.choose((x > 0) * 0 + (t % 3 > 0), [x + 1, x - 0.5])),
+        SEASON,
+    ),
+    "pandas key": (
+        Walk(lambda m, t, x: x + 3 * (t in m.at), at=pd.Index([9])),
+        3.0 * (np.arange(10) == 9),
+    ),
     "math": (Walk(lambda m, t, x: x + math.sin(t)), np.sin(np.arange(len(Y)))),
 }
 
@@ -229,6 +252,15 @@ def test_a_field_changed_between_steps_takes_effect(engine):
     model.level = 2.5
     next(smc)
     assert (smc.particles == 2.5).all()
+
+
+def test_a_dict_changed_between_steps_takes_effect(engine):
+    model = Walk(lambda m, t, x: 0 * x + m.p["level"], p={"level": 0.0})
+    smc = fk.SMC(fk.Bootstrap(model, [None] * 3), n_particles=50, engine=engine, rng=1)
+    next(smc), next(smc)
+    model.p["level"] = 100.0
+    next(smc)
+    assert smc.particles.min() > 90
 
 
 def test_an_untraceable_model_runs_in_smc2():

@@ -22,7 +22,7 @@ from feynkac.engines.compiled.tracing.symbols import (
 )
 
 _NOT_SCALAR = PARTICLES + 1
-MIXING = "mixes particles with each other"
+MIXING = "mixes particles with each other (a missing axis=1 or x[:, j]?)"
 
 
 def lift(tape: Tape, value: Any) -> Any:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import LoopBody
+from feynkac.arrays import LoopBody, is_traced, require
 from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
 from feynkac.engines.compiled.tracing import cells
 from feynkac.engines.compiled.tracing.cells import assemble, cast, elementwise, lift, rearrange
+from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.engines.compiled.tracing.symbols import (
     HANDLERS,
     OPERATORS,
@@ -134,6 +135,13 @@ def _select(tape: Tape, condlist: Any, choicelist: Any, default: Any = 0) -> Any
     return default
 
 
+@handles(np.choose)
+def _choose(tape: Tape, a: Any, choices: Any) -> Any:
+    a = lift(tape, a).astype(int)
+    require((a >= 0) & (a < len(choices)), "np.choose's index must be within its choices")
+    return _select(tape, [a == i for i in range(1, len(choices))], choices[1:], choices[0])
+
+
 @handles(np.nan_to_num)
 def _nan_to_num(
     tape: Tape, x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None
@@ -172,6 +180,24 @@ def _moving(function: Callable[..., Any]) -> Callable[..., Any]:
         return rearrange(tape, lambda labels: function(labels, *operands, **options), symbol)
 
     return move
+
+
+def _of_time(function: Callable[..., Any], position: int) -> Callable[..., Any]:
+    """A function that is elementwise in one argument, tabulated where that depends on `t` alone."""
+
+    def tabulate(tape: Tape, *operands: Any, **options: Any) -> Any:
+        given, steps = list(operands), np.asarray(tape.steps)
+        value = given.pop(position) if position < len(given) else None
+        if type(value) is not Scalar or value.shape or any(map(is_traced, given)):
+            tape.refuse(f"np.{function.__name__} can be traced only for t or an observation")
+        given.insert(position, Interpreter(tape.nodes, tape.constants, steps).value_of(value.node))
+        rows = np.broadcast_to(function(*given, **options), steps.shape)
+        table = np.zeros(steps[-1] - steps[0] + 1, rows.dtype)
+        table[steps - steps[0]] = rows
+        t: Any = Scalar(tape, tape.add("t", "i"), "i", SHARED)
+        return (t - int(steps[0])).look_up(table)
+
+    return tabulate
 
 
 def _reduction(ufunc: np.ufunc, name: str) -> Callable[..., Any]:
@@ -298,6 +324,10 @@ HANDLERS.update(
     {
         np.argmax: _arg_extreme("argmax", operator.gt),
         np.argmin: _arg_extreme("argmin", operator.lt),
+        np.interp: _of_time(np.interp, 0),
+        np.isin: _of_time(np.isin, 0),
+        np.digitize: _of_time(np.digitize, 0),
+        np.searchsorted: _of_time(np.searchsorted, 1),
         np.cumsum: _running(np.add),
         np.cumprod: _running(np.multiply),
         np.zeros_like: _filling(0),

@@ -1,7 +1,5 @@
 """Reading and writing stand-ins by index, and reading plain arrays by a traced index."""
 
-import copy
-import functools
 import math
 from typing import Any
 
@@ -12,8 +10,6 @@ from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
 from feynkac.engines.compiled.tracing import cells
 from feynkac.engines.compiled.tracing.symbols import HANDLERS, SHARED, Block, Scalar
 from feynkac.errors import DataError, ModelError
-from feynkac.feynman_kac import FeynmanKac
-from feynkac.models import StateSpaceModel
 
 _EVERYTHING = slice(None)
 _PAST_THE_END = "a covariate is too short: it needs one row for every step"
@@ -30,40 +26,11 @@ class Table(np.ndarray):
         return super().__getitem__(key)
 
 
-def with_tables(value: Any, depth: int = 3) -> Any:
-    """`value`, or a shallow copy in which arrays, also those of its fields, are `Table` views."""
-    if type(value) is np.ndarray:
-        return value.view(Table)
-    holds_fields = isinstance(value, FeynmanKac | StateSpaceModel)
-    if not depth or not holds_fields:
-        return value
-    fields = {name: getattr(value, name, None) for name in declared_fields(value)}
-    changed = {}
-    for name, field in (fields | getattr(value, "__dict__", {})).items():
-        if type(field) is not float and (view := with_tables(field, depth - 1)) is not field:
-            changed[name] = view
-    if changed:
-        value = copy.copy(value)
-        for name, view in changed.items():
-            object.__setattr__(value, name, view)
-    return value
+class Rows(list):  # type: ignore[type-arg]
+    """A copy of a model's list of numbers that a stand-in can index."""
 
-
-def declared_fields(owner: Any) -> tuple[str, ...]:
-    """The names of the slots of `owner`, and of its class's arrays if they can be shadowed."""
-    cls: Any = type(owner)
-    return _declared_by(cls)
-
-
-@functools.lru_cache(maxsize=256)
-def _declared_by(cls: type) -> tuple[str, ...]:
-    members = {name: item for owner in cls.__mro__[::-1] for name, item in vars(owner).items()}
-    return tuple(
-        name
-        for name, item in members.items()
-        if type(item).__name__ == "member_descriptor"
-        or (type(item) is np.ndarray and "__dict__" in members)
-    )
+    def __getitem__(self, key: Any) -> Any:
+        return key.look_up(np.array(self)) if is_traced(key) else super().__getitem__(key)
 
 
 def get_item(tape: Tape, array: Any, key: Any) -> Any:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feynkac.engines.compiled.tracing.fields import is_library
 from feynkac.errors import CannotCompileError
 
 _ENTRY_POINTS = frozenset(
@@ -25,8 +26,6 @@ _ENTRY_POINTS = frozenset(
     | {"sample", "logpdf", "observed_logpdf", "draw", "laws", "components", "__call__"}
     | {"log_transition", "check_observation", "gaussian_moments"}
 )
-_TRUSTED = frozenset({"feynkac", "numpy", "scipy", "attr", "attrs", "pandas", "numba"})
-_TRUSTED |= sys.stdlib_module_names
 _INERT = frozenset({float, int, bool, str, bytes, type(None), np.float64, np.int64, np.ufunc})
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _UNREPEATABLE_MODULES = frozenset({"numpy.random", "random", "secrets", "time", "uuid"})
@@ -87,11 +86,11 @@ class Audit:
         elif isinstance(value, _WRAPPERS):
             for name in ("__func__", "__self__", "fget", "func", "args", "keywords"):
                 self._visit(getattr(value, name, None), place)
-        elif _is_ours(kind) or not _is_trusted(kind.__module__) or kind is types.SimpleNamespace:
+        elif _is_ours(kind) or not is_library(kind.__module__) or kind is types.SimpleNamespace:
             self._visit_instance(value)
 
     def _visit_function(self, function: Any) -> None:
-        if _is_trusted(function.__module__):
+        if is_library(function.__module__):
             return
         code, scope, file = (
             _read(function.__code__),
@@ -110,7 +109,7 @@ class Audit:
             else:
                 value = self._watch_key(scope, path[0], place)
             for name in path[1:]:
-                if type(value) is types.ModuleType and _is_trusted(value.__name__):
+                if type(value) is types.ModuleType and is_library(value.__name__):
                     value = getattr(value, name, None)
             if _is_unrepeatable(value):
                 raise CannotCompileError(f"{place} does not come from the run's rng")
@@ -123,7 +122,7 @@ class Audit:
         is_class = isinstance(value, type)
         for owner in value.__mro__ if is_class else (value,):
             is_new = owner is value or id(owner) not in self._seen
-            if is_new and not _is_trusted(owner.__module__ if is_class else owner.__name__):
+            if is_new and not is_library(owner.__module__ if is_class else owner.__name__):
                 self._seen[id(owner)] = owner
                 self._owners.append(owner)
                 self._watch_members(owner, owner.__name__)
@@ -266,11 +265,6 @@ def _is_unrepeatable(value: Any) -> bool:
         module in _UNREPEATABLE_MODULES or module.startswith("numpy.random.")
     )
     return is_random and value is not sys.modules["time"].sleep
-
-
-@functools.lru_cache(maxsize=1024)
-def _is_trusted(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _TRUSTED
 
 
 def _is_ours(cls: type) -> bool:

@@ -20,15 +20,21 @@ class TraceFailed(Exception):
         self.steps = steps
 
 
-def record_call(subject: Any, task: Task, steps: Any, layout: Any, n: int) -> Variant:
+def record_call(
+    subject: Any, task: Task, steps: Any, layout: Any, n: int, *, is_real: bool = False
+) -> Variant:
     """Trace the first of `steps`, with `n` standing for the number of particles.
 
     The variant holds for those of `steps` at which every branch goes the same way. Step 0 comes
-    alone, with a real `t` and no `x_prev`.
+    alone, with a real `t` and no `x_prev`; so does a step that `is_real`, but for `x_prev`.
     """
-    tape = Tape(n, steps)
+    tape, layout_given = Tape(n, steps), layout
     try:
-        t = Scalar(tape, tape.add("t", "i"), "i", PLAIN) if steps[0] else 0
+        t = (
+            Scalar(tape, tape.add("t", "i"), "i", PLAIN)
+            if steps[0] and not is_real
+            else int(steps[0])
+        )
         x_prev = _particles(tape, "x_prev", layout) if steps[0] else None
         x = _particles(tape, "x", layout) if task.reads_x else None
         state, log_weight = task.evaluate(subject, t, x_prev, x, n, TracingGenerator(tape))
@@ -43,12 +49,15 @@ def record_call(subject: Any, task: Task, steps: Any, layout: Any, n: int) -> Va
         if len(tape.nodes) > MAX_NODES:
             tape.refuse(f"a step of more than {MAX_NODES} operations")
     except Exception as error:
-        if tape.refusal is None:
+        if tape.refusal is None and (is_real or not tape.needs_real_step):
             raise TraceFailed(tape.steps) from error
+    if tape.needs_real_step and not is_real:
+        variant = record_call(subject, task, steps[:1], layout_given, n, is_real=True)
+        return variant._replace(conversion=tape.conversion)
     if tape.refusal is not None:
         raise tape.refusal
     graph = Graph(tuple(tape.nodes), columns, weight)
-    return Variant(tape.steps, graph, tape.constants, tape.checks, layout)
+    return Variant(tape.steps, graph, tape.constants, tape.checks, layout, tape.conversion, steps)
 
 
 def are_equal(first: Variant, second: Variant) -> bool:

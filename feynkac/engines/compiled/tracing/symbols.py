@@ -14,7 +14,7 @@ import numpy as np
 
 from feynkac.arrays import LoopBody, StandIn
 from feynkac.engines.compiled.codegen.operations import can_lower
-from feynkac.engines.compiled.graph import DTYPES, Tape, signature
+from feynkac.engines.compiled.graph import DTYPES, Tape, signature, users_line
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.errors import PACKAGE_FOLDER, FeynkacError
 
@@ -56,7 +56,10 @@ class Symbol(StandIn):
             frame = frame.f_back
         code = frame.f_code
         if "isinstance" in code.co_names and not code.co_filename.startswith(PACKAGE_FOLDER):
-            self.tape.refuse("isinstance() or np.isscalar() on particles, t or an observation")
+            self.tape.refuse(
+                "isinstance() on particles, t or an observation (pandas does this: keep "
+                "covariates as NumPy arrays)"
+            )
         return type(self)
 
     ndim = property(lambda self: len(self.shape))
@@ -103,11 +106,16 @@ class Symbol(StandIn):
     def __index__(self) -> int:
         if self.axis is None and (self.kind != "i" or self.shape):
             raise TypeError("only an integer can be an index")
-        (value,) = self._settle("particles index an array that is not a field of the model")
+        (value,) = self._settle(
+            "particles index an array that is not a field of the model; build it in __init__, "
+            "or use np.choose"
+        )
         return int(value)
 
     def __hash__(self) -> int:
         (value,) = self._settle("particles as a key")
+        # A container written in C, as in pandas, may go on to reject the stand-in in silence.
+        self.tape.needs_real_step = True
         return hash(value)
 
     def __format__(self, specification: str) -> str:
@@ -140,6 +148,12 @@ class Symbol(StandIn):
 
     def __pow__(self, exponent: Any) -> Any:
         return HANDLERS["power"](self.tape, self, exponent)
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return np.floor_divide(self, other), np.remainder(self, other)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(float(self), digits)
 
     def __pos__(self) -> Any:
         return self.copy()
@@ -184,6 +198,8 @@ class Symbol(StandIn):
         tape = self.tape
         if self.axis is not None:
             tape.refuse(operation)
+        if self.kind != "b":
+            tape.conversion = tape.conversion or users_line()
         settled = []
         for cell in self.cells:
             steps = np.asarray(tape.steps)

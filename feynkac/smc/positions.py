@@ -1,0 +1,70 @@
+"""Where a run of `SMC` stands, and what it records on getting there."""
+
+import functools
+from typing import Any
+
+import attrs
+import numpy as np
+
+from feynkac.arrays import Floats
+from feynkac.engines import clouds
+from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
+from feynkac.engines.history import read_only
+
+
+@attrs.define(slots=False)
+class Position:
+    """All that a step changes. The views for users are made when they are first asked for.
+
+    The last three fields are for collectors: the state before the latest step, and that step's
+    ancestors and resampling probabilities.
+    """
+
+    state: FilterState
+    n: int
+    memories: Any = ()
+    has_warned: bool = False
+    before: Any = None
+    ancestors: Any = None
+    chances: Any = None
+
+    @functools.cached_property
+    def particles(self) -> np.ndarray:
+        """The particles, shaped as users know them."""
+        return read_only(clouds.read_particles(self.state.cloud, self.n, self.state.layout))
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        """The normalised weights."""
+        return read_only(clouds.read_weights(self.state.cloud, self.n))
+
+    @property
+    def previous(self) -> "Position":
+        """For collectors: the position one step earlier."""
+        return Position(self.before, self.n)
+
+
+def summarise(records: Floats, state: FilterState) -> dict[str, Any]:
+    """The summaries in the engine's records: one row of them, or a block if there are several."""
+    if len(records) == 1:
+        records = records[0]
+        ess, resampled, log_z = records.tolist()[:3]
+    else:
+        ess, resampled, log_z = records[:, ESS], records[:, RESAMPLED], records[:, LOG_Z]
+    values = {"ess": ess, "log_z": log_z, "resampled": resampled != 0}
+    if records.shape[-1] > clouds.MOMENTS:
+        values["mean"], values["variance"] = clouds.read_moments(records, state.layout)
+    return values
+
+
+def describe_collapse(records: Floats, start: int, n: int) -> str | None:
+    """A warning for the first of these steps at which the weights collapsed, if there is one."""
+    floor = min(0.03 * n, max(5.0, 0.001 * n))
+    if (records.item(ESS) if len(records) == 1 else records[:, ESS].min()) >= floor:
+        return None
+    row = int(np.argmax(records[:, ESS] < floor))
+    return (
+        f"At step {start + row} the effective sample size fell to {records[row, ESS]:.1f} of {n}, "
+        "so estimates from there on are unreliable. Check that observation for an outlier, or use "
+        "more particles, GuidedOptimal, or an observation law with heavier tails."
+    )
