@@ -4,6 +4,7 @@ Whatever would let one particle see another is refused here.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +22,8 @@ from feynkac.engines.compiled.tracing.symbols import (
     Symbol,
 )
 
+_MAX_MOVES = 4096
+_moves: dict[Any, Any] = {}
 _NOT_SCALAR = PARTICLES + 1
 MIXING = "mixes particles with each other (a missing axis=1 or x[:, j]?)"
 
@@ -90,35 +93,60 @@ def elementwise(tape: Tape, function: Callable[..., Scalar], *operands: Any) -> 
     return assemble(list(map(function, *columns)), shape, _particle_axis(tape, shape))
 
 
-def rearrange(tape: Tape, function: Callable[..., np.ndarray], *operands: Any) -> Any:
+def rearrange(
+    tape: Tape, function: Callable[..., np.ndarray], *operands: Any, name: Any = None
+) -> Any:
     """Apply any NumPy function that only moves elements about.
 
-    It is run on arrays of labels, one for each (cell, particle), and the result is read back.
+    Where the cells go is remembered under `name`, if that is given and holds only plain indices.
     """
     symbols = [lift(tape, operand) for operand in operands]
-    cells: list[Scalar] = []
-    labels = []
-    for symbol in symbols:
-        labels.append(_labels(symbol, len(cells)))
-        cells += symbol.cells
+    key = (
+        (repr(name), tape.n, *[symbol.shape for symbol in symbols])
+        if name and _is_plain(name)
+        else None
+    )
+    move = _moves.get(key) or _trial_move(tape, function, symbols)
+    if key and len(_moves) < _MAX_MOVES:
+        _moves[key] = move
+    positions, shape, axis, is_view = move
+    cells = [cell for symbol in symbols for cell in symbol.cells]
+    if is_view:
+        return assemble([cells[i] for i in positions], shape, axis)
+    kind = common_kind([symbol.kind for symbol in symbols])
+    return assemble([cast(cells[i], kind) for i in positions], shape, axis)
+
+
+def _trial_move(tape: Tape, function: Callable[..., np.ndarray], symbols: list[Symbol]) -> Any:
+    """Run `function` on labels, one for each (cell, particle), and read back where they went."""
+    firsts = itertools.accumulate([len(symbol.cells) for symbol in symbols], initial=0)
+    labels = list(map(_labels, symbols, firsts))
     moved = np.asarray(function(*labels))
     positions, particles = np.divmod(moved, tape.n + 1)
     axis = _particle_axis(tape, moved.shape)
     in_place = particles == tape.n
     if axis is not None:
         first = np.take(positions, [0], axis)
-        in_place = (in_place | (particles == _along(tape.n, axis, moved.ndim))) & (
-            positions == first
-        )
-        positions = first
+        in_place |= particles == _along(tape.n, axis, moved.ndim)
+        in_place, positions = in_place & (positions == first), first
     if not in_place.all() or not moved.size:
         tape.refuse(f"indexing or reshaping that {MIXING}")
-    chosen = [cells[i] for i in positions.reshape(-1)]
-    is_view = len(symbols) == 1 and np.may_share_memory(moved, labels[0])
-    if not is_view or (axis is None) != (symbols[0].axis is None):
-        kind = common_kind([symbol.kind for symbol in symbols])
-        chosen = [cast(cell, kind) for cell in chosen]
-    return assemble(chosen, moved.shape, axis)
+    is_view = len(symbols) == 1 and (axis is None) == (symbols[0].axis is None)
+    return (
+        positions.ravel().tolist(),
+        moved.shape,
+        axis,
+        is_view and np.may_share_memory(moved, labels[0]),
+    )
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether `value` is wholly described by its repr."""
+    if type(value) in (tuple, list):
+        return all(map(_is_plain, value))
+    if type(value) is slice:
+        return _is_plain((value.start, value.stop, value.step))
+    return type(value) in (int, str) or value is None or value is ...
 
 
 def reduce(
@@ -126,18 +154,22 @@ def reduce(
 ) -> Any:
     """Replace each line of cells along `axis` by `function` of it."""
     symbol = lift(tape, value)
-    ndim = len(symbol.shape)
-    axes = np.lib.array_utils.normalize_axis_tuple(range(ndim) if axis is None else axis, ndim)
+    every = range(len(symbol.shape))
+    axes = np.lib.array_utils.normalize_axis_tuple(every if axis is None else axis, len(every))
     if symbol.axis in axes:
         tape.refuse(f"{name} over the particles, which {MIXING}")
-    positions = np.arange(len(symbol.cells)).reshape(_cell_shape(tape.n, symbol.shape))
-    length = math.prod(symbol.shape[i] for i in axes)
-    lines = np.moveaxis(positions, axes, range(-len(axes), 0)).reshape(-1, length)
-    cells = [function([symbol.cells[i] for i in line]).copy() for line in lines]
-    shape = tuple(
-        1 if i in axes else size for i, size in enumerate(symbol.shape) if keep or i not in axes
-    )
+    own = symbol.cells
+    cells = [function([own[i] for i in line]).copy() for line in _lines(tape.n, symbol.shape, axes)]
+    shape = tuple(1 if i in axes else symbol.shape[i] for i in every if keep or i not in axes)
     return assemble(cells, shape, _particle_axis(tape, shape))
+
+
+@functools.lru_cache(maxsize=1024)
+def _lines(n: int, shape: tuple[int, ...], axes: tuple[int, ...]) -> list[list[int]]:
+    """The positions of the cells on each line along `axes`."""
+    positions = np.arange(math.prod(own := _cell_shape(n, shape))).reshape(own)
+    length = math.prod(shape[i] for i in axes)
+    return np.moveaxis(positions, axes, range(-len(axes), 0)).reshape(-1, length).tolist()
 
 
 def _particle_axis(tape: Tape, shape: tuple[int, ...]) -> int | None:

@@ -168,7 +168,10 @@ def _joining(function: Callable[..., Any]) -> Callable[..., Any]:
         if as_columns and all(type(a) is Scalar and a.level == PARTICLES for a in arrays):
             kind = cells.common_kind([array.kind for array in arrays])
             return assemble([cast(lift(tape, a), kind) for a in arrays], (tape.n, len(arrays)), 0)
-        return rearrange(tape, lambda *labels: function(labels, *operands, **options), *arrays)
+        name = function.__name__, operands, list(options.items())
+        return rearrange(
+            tape, lambda *labels: function(labels, *operands, **options), *arrays, name=name
+        )
 
     return join
 
@@ -177,7 +180,10 @@ def _moving(function: Callable[..., Any]) -> Callable[..., Any]:
     def move(tape: Tape, symbol: Any, *operands: Any, **options: Any) -> Any:
         # A traced argument, such as a shift by t, must be one value for the labels to move by.
         operands = tuple(np.asarray(o) if type(o) is Scalar else o for o in operands)
-        return rearrange(tape, lambda labels: function(labels, *operands, **options), symbol)
+        name = function.__name__, operands, list(options.items())
+        return rearrange(
+            tape, lambda labels: function(labels, *operands, **options), symbol, name=name
+        )
 
     return move
 

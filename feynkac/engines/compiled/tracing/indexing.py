@@ -40,7 +40,7 @@ def get_item(tape: Tape, array: Any, key: Any) -> Any:
         return array.cells[parts[-1]]
     traced = [i for i, part in enumerate(parts) if is_traced(part)]
     if not traced:
-        return cells.rearrange(tape, lambda labels: labels[key], array)
+        return cells.rearrange(tape, lambda labels: labels[key], array, name=("getitem", key))
     if any(parts[i].kind != "i" for i in traced):
         tape.refuse("indexing by a mask or a float; use np.where")
     if is_traced(array):
