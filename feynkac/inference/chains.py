@@ -10,10 +10,11 @@ from feynkac.collectors.base import Collector
 from feynkac.errors import FeynkacError, whole_number
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults, joined
-from feynkac.inference.moves import Population, Proposal
+from feynkac.inference.moves import Population
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
+from feynkac.inference.proposals import Proposal
 from feynkac.inference.sampler import Sampler
 from feynkac.inference.tempering import require_survivors
 from feynkac.randomness import Seed

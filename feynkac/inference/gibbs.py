@@ -13,9 +13,10 @@ from feynkac.errors import DegenerateWeightsError, ModelError, whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.banks import Faults
 from feynkac.inference.chains import Chains, ChainStep
-from feynkac.inference.moves import Proposal, is_accepted
+from feynkac.inference.moves import is_accepted
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
+from feynkac.inference.proposals import Proposal, Proposed
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.running.limits import require_memory
@@ -184,7 +185,7 @@ class ParticleGibbs(Chains):
         self,
         points: Points,
         systems: list[ParticleSystem],
-        proposals: tuple[Floats, Floats],
+        proposals: Proposed,
         rng: np.random.Generator,
         faults: Faults,
     ) -> Points:
@@ -192,7 +193,7 @@ class ParticleGibbs(Chains):
 
         Conditional SMC has just drawn each system from the very law that PMMH leaves invariant.
         """
-        proposed, n_x = self._problem.prior.at(proposals[0]), systems[0].history._n
+        proposed, n_x = self._problem.prior.at(proposals.u), systems[0].history._n
         fresh: dict[int, ParticleSystem] = {}
 
         def log_likelihood(i: int) -> float:
@@ -201,7 +202,7 @@ class ParticleGibbs(Chains):
 
         current = points.log_prior + np.array([system.log_z for system in systems])
         moved = is_accepted(
-            self._with_prior(proposed, log_likelihood, faults), current, proposals[1], rng
+            self._with_prior(proposed, log_likelihood, faults), current, proposals.log_ratio, rng
         )
         for i in np.flatnonzero(moved).tolist():
             systems[i] = fresh[i]

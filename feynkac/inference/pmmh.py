@@ -10,9 +10,10 @@ from feynkac.collectors.base import Collector
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.banks import Faults
 from feynkac.inference.chains import Chains, ChainStep
-from feynkac.inference.moves import Population, Proposal, pmmh_move
+from feynkac.inference.moves import Population, pmmh_move
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import HALF, Problem
+from feynkac.inference.proposals import Proposal
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import Schedule
@@ -118,7 +119,7 @@ class PMMH(Chains):
                 state.population.take(np.arange(self._n_chains)),
                 self._adapted(state.proposal, t),
             )
-        population, moved = pmmh_move(
+        population, moved, _ = pmmh_move(
             self._problem, population, proposal, rng, faults, is_rough=self._is_rough(t)
         )
         step = ChainStep(t, t < self._n_warmup, float(moved.mean()))

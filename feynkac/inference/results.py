@@ -10,10 +10,10 @@ from feynkac.display import html_table
 from feynkac.errors import DegeneracyWarning, DegenerateWeightsError, warn, whole_number
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults
-from feynkac.inference.moves import Proposal
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
+from feynkac.inference.proposals import Proposal
 from feynkac.inference.tempering import require_survivors
 from feynkac.models.simulation import Forecast
 from feynkac.randomness import Seed, as_generator

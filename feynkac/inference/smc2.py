@@ -15,9 +15,11 @@ from feynkac.errors import whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults
-from feynkac.inference.moves import Population, Proposal, rejuvenate
+from feynkac.inference.evidence import Evidence
+from feynkac.inference.moves import Population, rejuvenate
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.problems import HALF, Problem
+from feynkac.inference.proposals import Proposal
 from feynkac.inference.sampler import Sampler
 from feynkac.inference.tempering import require_survivors
 from feynkac.models import StateSpaceModel
@@ -38,7 +40,8 @@ class SMC2Step(NamedTuple):
     Attributes
     ----------
     t, ess, resampled, log_z, log_z_increment
-        As in `Step`; ``log_z`` is the log-evidence.
+        As in `Step`; ``log_z`` is the log-evidence. After a rejuvenation, its increment also holds
+        a small correction to the earlier steps' estimate.
     acceptance_rate : float
         The share of moves accepted before this step; NaN if there were none.
     n_moves, n_x : int
@@ -62,6 +65,7 @@ class _State(NamedTuple):
     proposal: Proposal
     log_weights: Floats
     """Normalised."""
+    evidence: Evidence
 
     @property
     def n_x(self) -> int:
@@ -218,12 +222,12 @@ class SMC2(Sampler[SMC2Step]):
 
     def _extend(self, state: _State, faults: Faults) -> _State:
         """Rejuvenate if it is due, and weigh by the next observation."""
-        last, _, population, proposal, log_weights = state
+        last, _, population, proposal, log_weights, evidence = state
         t, rate, n_moves, resampled = last.t + 1, math.nan, 0, self._is_due(state)
         if resampled:
             rng, weights = self._streams.generator("moves", state.n_x, t), normalise(log_weights)[0]
-            population, proposal, n_moves, rate = rejuvenate(
-                self._problem, population, weights, proposal, self._n_moves, rng, faults
+            population, proposal, n_moves, rate, evidence = rejuvenate(
+                self._problem, population, weights, proposal, evidence, self._n_moves, rng, faults
             )
             log_weights = np.full(self._n_theta, -math.log(self._n_theta))
         # A key belongs to a place in the bank, so copies of one θ-particle part ways at once.
@@ -231,28 +235,27 @@ class SMC2(Sampler[SMC2Step]):
         points, bank = population
         bank = self._problem.advance(bank, points.values, keys, t + 1, faults, with_moments=True)
         require_survivors(bank, faults)
-        log_weights = np.where(
-            bank.log_likelihood > -np.inf, log_weights + bank.records[:, clouds.INCREMENT], -np.inf
-        )
+        log_weights = log_weights + bank.records[:, clouds.INCREMENT]
+        log_weights[bank.log_likelihood == -np.inf] = -np.inf
         weights, increment = normalise(log_weights)
-        step = SMC2Step(
-            t,
-            effective_size(weights),
-            resampled,
-            last.log_z + increment,
-            increment,
-            rate,
-            n_moves,
-            bank.n_x,
-        )
-        return _State(step, faults, Population(points, bank), proposal, log_weights - increment)
+        evidence, ess = evidence.plus(increment), effective_size(weights)
+        step = SMC2Step(t, ess, resampled, evidence.log_z, increment, rate, n_moves, bank.n_x)
+        population = Population(points, bank)
+        return _State(step, faults, population, proposal, log_weights - increment, evidence)
 
     def _start(self, n_x: int, faults: Faults) -> _State:
         n = self._n_theta
         points = self._problem.prior.draw(n, self._streams.generator("prior", n_x))
         population = Population(points, self._problem.unstarted(points, n_x))
         step = SMC2Step(-1, n, False, 0.0, 0.0, math.nan, 0, n_x)
-        return _State(step, faults, population, Proposal.around(points.u), np.full(n, -math.log(n)))
+        return _State(
+            step,
+            faults,
+            population,
+            Proposal.around(points.u),
+            np.full(n, -math.log(n)),
+            Evidence(),
+        )
 
     def _is_due(self, state: _State) -> bool:
         return self._schedule._is_due(state.step.t + 1, state.step.ess / self._n_theta)
@@ -342,6 +345,7 @@ class SMC2(Sampler[SMC2Step]):
             "population": state.population.snapshot(),
             "proposal": tuple(state.proposal),
             "log_weights": state.log_weights,
+            "evidence": tuple(state.evidence),
             "history": self._past and self._past.snapshot(self.t + 1),
         }
 
@@ -349,5 +353,10 @@ class SMC2(Sampler[SMC2Step]):
         self._past = self._past and Summaries.from_snapshot(saved["history"])
         population = Population.from_snapshot(saved["population"])
         return _State(
-            SMC2Step(**step), faults, population, Proposal(*saved["proposal"]), saved["log_weights"]
+            SMC2Step(**step),
+            faults,
+            population,
+            Proposal(*saved["proposal"]),
+            saved["log_weights"],
+            Evidence(*saved["evidence"]),
         )

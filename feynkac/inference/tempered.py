@@ -127,9 +127,16 @@ class TemperedSMC(Sampler[TemperedStep]):
         else:
             old = state.tempered
         new = tempering.heat(problem, old, self._schedule.fraction, self._n_moves, rng, faults)
-        rise = new.log_z - old.log_z
+        rise = new.evidence.log_z - old.evidence.log_z
         step = TemperedStep(
-            t, new.ess, True, new.log_z, rise, new.temperature, new.acceptance_rate, new.n_moves
+            t,
+            new.ess,
+            True,
+            new.evidence.log_z,
+            rise,
+            new.temperature,
+            new.acceptance_rate,
+            new.n_moves,
         )
         return _State(step, faults, new)
 

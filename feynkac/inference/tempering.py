@@ -8,8 +8,10 @@ import numpy as np
 from feynkac.arrays import Floats
 from feynkac.errors import DegenerateWeightsError
 from feynkac.inference.banks import Bank, Faults
-from feynkac.inference.moves import Population, Proposal, rejuvenate
+from feynkac.inference.evidence import Evidence
+from feynkac.inference.moves import Population, rejuvenate
 from feynkac.inference.problems import Problem
+from feynkac.inference.proposals import Proposal
 from feynkac.weights import effective_size, normalise
 
 _N_BISECTIONS = 60
@@ -20,8 +22,8 @@ class Tempered(NamedTuple):
 
     population: Population
     proposal: Proposal
+    evidence: Evidence
     temperature: float = 0.0
-    log_z: float = 0.0
     ess: float = math.nan
     n_moves: int = 0
     acceptance_rate: float = math.nan
@@ -31,6 +33,7 @@ class Tempered(NamedTuple):
         return self._asdict() | {
             "population": self.population.snapshot(),
             "proposal": tuple(self.proposal),
+            "evidence": tuple(self.evidence),
         }
 
     @classmethod
@@ -39,6 +42,7 @@ class Tempered(NamedTuple):
         parts: dict[str, Any] = {
             "population": Population.from_snapshot(saved["population"]),
             "proposal": Proposal(*saved["proposal"]),
+            "evidence": Evidence(*saved["evidence"]),
         }
         return cls(**(saved | parts))
 
@@ -50,7 +54,7 @@ def from_prior(
     points = problem.prior.draw(n_theta, rng)
     bank = problem.run(points, n_x, len(problem.observations), rng, faults)
     require_survivors(bank, faults)
-    return Tempered(Population(points, bank), Proposal.around(points.u))
+    return Tempered(Population(points, bank), Proposal.around(points.u), Evidence())
 
 
 def heat(
@@ -66,12 +70,20 @@ def heat(
     rise = _largest_rise(log_likelihood, 1 - state.temperature, fraction)
     temperature = 1.0 if rise == 1 - state.temperature else state.temperature + rise
     weights, log_total = normalise(rise * log_likelihood)
-    moved = rejuvenate(
-        problem, state.population, weights, state.proposal, n_moves, rng, faults, temperature
+    evidence = state.evidence.plus(log_total - math.log(len(weights)))
+    population, proposal, count, rate, evidence = rejuvenate(
+        problem,
+        state.population,
+        weights,
+        state.proposal,
+        evidence,
+        n_moves,
+        rng,
+        faults,
+        temperature,
     )
-    log_z = state.log_z + log_total - math.log(len(weights))
     return Tempered(
-        moved.population, moved.proposal, temperature, log_z, effective_size(weights), *moved[2:]
+        population, proposal, evidence, temperature, effective_size(weights), count, rate
     )
 
 

@@ -9,9 +9,9 @@ from feynkac.engines.clouds import stride_for
 from feynkac.errors import DegenerateWeightsError, whole_number
 from feynkac.inference import tempering
 from feynkac.inference.banks import Faults
-from feynkac.inference.moves import Proposal
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
+from feynkac.inference.proposals import Proposal
 
 FIRST_N_X, MAX_N_X = 128, 8192
 TOLERATED_VARIANCE, TARGET_VARIANCE = 1.5, 0.7

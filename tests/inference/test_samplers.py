@@ -6,11 +6,12 @@ import arviz
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import feynkac as fk
 from feynkac import distributions as dist
 from feynkac.inference import diagnostics, tuning
-from feynkac.inference.moves import Proposal
+from feynkac.inference.proposals import Proposal
 from tests.inference.problems import AR, NILE_PRIOR, PRIOR, SMALL, Y, linear_ar, small
 from tests.support import Level, assert_mean_matches, assert_same_summaries, nile
 
@@ -125,6 +126,16 @@ class Misshapen(AR):
 def test_faults_are_raised(sampler, arguments, error, message):
     with pytest.raises(error, match=message):
         small(sampler, **arguments).run()
+
+
+def test_the_independent_proposals_density_is_students():
+    proposal, u = Proposal(np.ones(2), np.array([[2.0, 0], [1, 0.5]])), np.zeros((40, 2))
+    drawn = proposal.draw(u, np.random.default_rng(1))
+    law = stats.multivariate_t(proposal.mean, proposal.factor @ proposal.factor.T, df=5)
+    np.testing.assert_allclose(drawn.log_density, law.logpdf(drawn.u[drawn.is_independent]))
+    np.testing.assert_allclose(
+        drawn.log_ratio[drawn.is_independent], law.logpdf(u[0]) - drawn.log_density
+    )
 
 
 def test_a_collapsed_cloud_gives_a_usable_proposal():
