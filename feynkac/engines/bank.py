@@ -13,10 +13,12 @@ from feynkac.arrays import Floats, Indices
 from feynkac.engines import sweeps
 from feynkac.engines.filters import WORK_PER_CALL
 from feynkac.engines.loop import Policy, new_workspace, run_steps
+from feynkac.engines.threads import start_helper
 from feynkac.native import native
 from feynkac.native.pointers import call, increase, read, write
 
 _NEXT, _N_READY, _N_DONE, _IS_CANCELLED = range(4)
+_PATIENCE = 2000  # times to give way while helpers start: about a millisecond
 _THREADED_WORK = 2_000_000  # particles × steps × nodes, below which starting a thread is a loss
 
 
@@ -60,8 +62,11 @@ def run_filters(
     job = sweeps.new_job(out.shape[2])
     _serve(0, job, *given)  # compiles here, where Ctrl-C can reach
     try:
-        for _ in range(min(n_threads, count) - 1 if work * count >= _THREADED_WORK else 0):
-            sweeps.start_helper(_help, owners, count, job.copy(), *given)
+        n_helpers = min(n_threads, count) - 1 if work * count >= _THREADED_WORK else 0
+        for _ in range(n_helpers):
+            start_helper(_help, owners, count, job.copy(), *given)
+        if prepare and n_helpers:
+            _let_helpers_start(job, queue, n_helpers)
         for f in range(count if prepare else 0):
             prepare(f)  # type: ignore[misc]
             _publish(queue, f + 1)
@@ -76,6 +81,15 @@ def run_filters(
 def _help(owners: Any, *given: Any) -> None:
     """Serve from another thread, holding `owners` even if the caller has been interrupted."""
     _serve(*given)
+
+
+@native
+def _let_helpers_start(job: Indices, queue: Indices, n_helpers: int) -> None:
+    """Release the GIL, which tracing would keep from them, until each has claimed a filter."""
+    for _ in range(_PATIENCE):
+        if read(np.int64(queue.ctypes.data), _NEXT) >= n_helpers:
+            break
+        call(job[sweeps.YIELD], (0,))
 
 
 @native

@@ -5,7 +5,6 @@ Helper threads watch a shared `job` array and claim blocks from it; the filter's
 claims them too, so it never waits for a helper that has not started.
 """
 
-import _thread
 import ctypes
 import functools
 import math
@@ -19,6 +18,7 @@ from numba.extending import overload
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.compiled.codegen.library import LOGARITHMS, UNIFORMS, WEIGH, addresses
 from feynkac.engines.compiled.program import entry_for
+from feynkac.engines.threads import start_helper
 from feynkac.native import borrowing, callable_natively
 from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
 
@@ -173,13 +173,6 @@ def _help(job: Indices, first: int) -> None:
     while read(shared, _IS_SHARED):
         _claim_blocks(shared, len(job) - _CLAIMS, first)
         call(job[YIELD], (0,))
-
-
-def start_helper(function: Any, *arguments: Any) -> None:
-    """Call `function` in a new thread. Unlike `threading`, this waits on no lock, which would cost
-    time and which Ctrl-C could leave broken.
-    """
-    _thread.start_new_thread(function, arguments)
 
 
 @contextmanager
