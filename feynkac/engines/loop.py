@@ -11,18 +11,18 @@ import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.clouds import ESS, INCREMENT, LOG_Z, MOMENTS, RESAMPLED
-from feynkac.engines.compiled.codegen import library
 from feynkac.engines.sweeps import (
     ALL_DEAD,
     N_SUMS,
+    ask_for_moments,
     count_blocks,
     fill_uniforms,
     level,
+    pool_moments,
     sweep,
     totals,
 )
 from feynkac.native import borrowing, callable_natively
-from feynkac.native.pointers import call
 from feynkac.resampling import count_uniforms, draw_ancestors
 from feynkac.schedules import is_due
 
@@ -40,7 +40,7 @@ class Policy(NamedTuple):
 @callable_natively
 def new_workspace(n_rows: int, stride: int) -> Floats:
     """Scratch space for `run_steps` on clouds of this shape."""
-    return np.empty((2 * n_rows + 5, stride))
+    return np.empty((2 * n_rows + 6 + n_rows // 16, stride))
 
 
 @borrowing
@@ -78,12 +78,14 @@ def run_steps(
     spare, chosen, guide = work[:rows], work[rows : 2 * rows], work[2 * rows : 2 * rows + 1]
     weights, uniforms, sums = work[-4], work[-3], work[-2, : N_SUMS * count_blocks(out.shape[1])]
     ancestors = work[-1].view(np.int64)[:n]
+    by_block, n_moments = work[2 * rows + 1 : -4].reshape(-1), (records.shape[1] - MOMENTS) // 2
     ess, log_z, log_total = before[ESS], before[LOG_Z], before[INCREMENT]
     is_guided = look_ahead != 0 or policy.priority_power != 1 or prioritise is not None
     t, status = start, 0
     while t < stop:
         source, shift, target = cloud, log_total, out if (stop - t) % 2 else spare
 
+        ask_for_moments(job, 0, by_block)
         if t > 0 and look_ahead != 0:
             status = -sweep(look_ahead, job, t, key, cloud, guide, shift, weights, sums)
             if status:
@@ -117,6 +119,7 @@ def run_steps(
                 _divide_by_scores(cloud, guide, log_scores - shift, ancestors, chosen)
             source, shift = chosen, math.log(n)
 
+        ask_for_moments(job, n_moments, by_block)
         status = sweep(move, job, t, key, source, target, shift, weights, sums)
         if len(reference) and not status:
             for j in range(reference.shape[1]):
@@ -134,7 +137,7 @@ def run_steps(
         records[row, ESS], records[row, RESAMPLED] = ess, resampled
         records[row, LOG_Z], records[row, INCREMENT] = log_z, log_total
         if records.shape[1] > MOMENTS:
-            _record_moments(job, cloud, weights, sums, records[row])
+            pool_moments(sums, by_block, records[row, MOMENTS:])
         if len(lineage):
             _record_ancestors(ancestors, resampled, lineage[min(t - start, len(lineage) - 1)])
         if len(trail):
@@ -172,19 +175,6 @@ def _divide_by_scores(
     """Give each copy the weight w/β of its ancestor, both normalised, which keeps Z unbiased."""
     for i, ancestor in enumerate(ancestors):
         out[0, i] = cloud[0, ancestor] - guide[0, ancestor] + offset
-
-
-@borrowing
-def _record_moments(
-    job: Indices, cloud: Floats, weights: Floats, sums: Floats, record: Floats
-) -> None:
-    level(weights, sums)
-    for j in range(len(cloud) - 1):
-        place = record[MOMENTS + 2 * j :].ctypes.data
-        call(
-            job[library.MOMENTS],
-            (weights.ctypes.data, cloud[1 + j].ctypes.data, len(weights), place),
-        )
 
 
 @borrowing

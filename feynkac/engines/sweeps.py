@@ -16,7 +16,7 @@ import numpy as np
 from numba.extending import overload
 
 from feynkac.arrays import Floats, Indices
-from feynkac.engines.compiled.codegen.library import LOGARITHMS, UNIFORMS, WEIGH, addresses
+from feynkac.engines.compiled.codegen.library import LOGARITHMS, MOMENTS, UNIFORMS, WEIGH, addresses
 from feynkac.engines.compiled.program import entry_for
 from feynkac.engines.threads import start_helper
 from feynkac.native import borrowing, callable_natively
@@ -28,7 +28,7 @@ NO_KERNEL, ALL_DEAD, RAISED = 3, 4, 5
 # A job holds the addresses of the library's loops, and then these fields.
 # One claim flag for each block follows them.
 YIELD, _ENTRY, _T, _KEY, _SOURCE, _TARGET, _STRIDE, _SHIFT, _WEIGHTS, _SUMS = range(4, 14)
-_IS_SHARED, _N_DONE, _CLAIMS = range(14, 17)
+_N_MOMENTS, _BLOCK_MOMENTS, _IS_SHARED, _N_DONE, _CLAIMS = range(14, 19)
 # The columns of a block's sums.
 N_SUMS = 4
 _TOP, _TOTAL, _SQUARES, _STATUS = range(N_SUMS)
@@ -155,6 +155,11 @@ def _run_block(job: int, block: int) -> None:
         status = call(read(entry, 0), step + (begin, end, shift))  # noqa: RUF005
     if weights and not status:
         call(read(job, WEIGH), (target + 8 * begin, weights + 8 * begin, end - begin, sums))
+        n_moments = read(job, _N_MOMENTS)
+        for j in range(n_moments):
+            column = target + 8 * ((1 + j) * stride + begin)
+            out = read(job, _BLOCK_MOMENTS) + 16 * (block * n_moments + j)
+            call(read(job, MOMENTS), (weights + 8 * begin, column, end - begin, out))
     write(sums, _STATUS, status)
 
 
@@ -202,6 +207,30 @@ def totals(sums: Floats) -> tuple[float, float]:
         total += factor * sums[at + _TOTAL]
         squares += factor * factor * sums[at + _SQUARES]
     return top + math.log(total), total * total / squares
+
+
+@borrowing
+def ask_for_moments(job: Indices, width: int, room: Floats) -> None:
+    """Have sweeps write each block's mean and variance of `width` components to `room`."""
+    job[_N_MOMENTS], job[_BLOCK_MOMENTS] = width, room.ctypes.data
+
+
+@borrowing
+def pool_moments(sums: Floats, by_block: Floats, out: Floats) -> None:
+    """Combine the blocks' means and variances, which alternate as they do in `out`."""
+    top, total = _top(sums), 0.0
+    for j in range(len(out)):
+        out[j] = 0.0
+    for block in range(len(sums) // N_SUMS):
+        weight = math.exp(sums[N_SUMS * block + _TOP] - top) * sums[N_SUMS * block + _TOTAL]
+        if weight > 0:
+            total += weight
+            share = weight / total
+            for j in range(0, len(out), 2):
+                at = block * len(out) + j
+                gap = by_block[at] - out[j]
+                out[j] += share * gap
+                out[j + 1] += share * (by_block[at + 1] - out[j + 1] + (1 - share) * gap * gap)
 
 
 @borrowing

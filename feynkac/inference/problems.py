@@ -23,7 +23,7 @@ from feynkac.running.workers import map_tasks, worker_count
 from feynkac.schedules import EssBelow, Schedule, as_schedule
 
 HALF = EssBelow(0.5)
-_TASKS_PER_WORKER = 3
+_TASKS_PER_WORKER = 2
 
 
 class Problem:

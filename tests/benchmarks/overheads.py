@@ -37,13 +37,15 @@ def moments(bench):
 
 
 def stepping(bench):
-    for n in (100, 5000):
-        options = problems.filtering("volatility", n)
+    # One step is too short to share between threads, so on two cores it also forgoes that gain.
+    for n, n_threads in ((100, None), (5000, 1), (5000, None)):
+        options = problems.filtering("volatility", n) | {"n_threads": n_threads}
         entries = {
             "stepped": bench.entry("particle_filter", is_stepped=True, **options),
             "run": bench.entry("particle_filter", **options),
         }
         work = f"Time added to a step by stepping from Python, {n:,} particles"
+        work += ", one thread" if n_threads else ""
         times = bench.race(work, entries)
         added = 1e6 * (times[0] - times[1]) / len(options["data"])
         bench.figure(work, added, at_most(15, " µs"), times=times)
