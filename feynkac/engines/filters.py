@@ -235,13 +235,11 @@ class ParticleFilter:
             kept = (*[rows[: reached - start] for rows in kept[:3]], kept[3])  # type: ignore[assignment]
         if reached > start:
             state = FilterState(reached, move.layout, out, kept[0][-1])
-        error = (
-            next(p.error for p in programs if p and p.error)
-            if abs(status) == sweeps.RAISED
-            else None
-        )
-        if error is not None and reached == start:
-            raise error
+        error = None
+        if status in (sweeps.RAISED, -sweeps.RAISED):
+            error = next(program.error for program in programs if program and program.error)
+            if reached == start:
+                raise error
         return Stretch(state, *kept, error), status
 
 

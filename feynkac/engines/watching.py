@@ -13,14 +13,21 @@ class FieldWatch:
     traced again to do the same.
     """
 
-    __slots__ = ("_owners", "_values")
+    __slots__ = ("_dicts", "_slots", "_values")
 
     def __init__(self, feynman_kac: Any) -> None:
-        self._owners: list[Any] = []
+        # This is read at every step, so each owner is reduced to the cheapest thing to read.
+        self._dicts: list[dict[Any, Any]] = []
+        self._slots: list[tuple[Any, str]] = []
         level = [feynman_kac]
         for _ in range(MAX_DEPTH):
-            self._owners += (level := [owner for owner in level if fields_of(owner)])
-            level = [field for owner in level for field in fields_of(owner).values()]
+            owners, level = level, []
+            for owner in owners:
+                if fields := fields_of(owner):
+                    own = owner if type(owner) is dict else getattr(owner, "__dict__", {})
+                    self._dicts += [own] if own else []
+                    self._slots += [(owner, name) for name in fields if name not in own]
+                    level += fields.values()
         self._values = self._read()
 
     def has_changed(self) -> bool:
@@ -29,7 +36,7 @@ class FieldWatch:
         return len(now) != len(self._values) or not all(map(operator.is_, now, self._values))
 
     def _read(self) -> list[Any]:
-        values: list[Any] = []
-        for owner in self._owners:
-            values += fields_of(owner).values()
+        values = [getattr(owner, name, None) for owner, name in self._slots]
+        for fields in self._dicts:
+            values += fields.values()
         return values

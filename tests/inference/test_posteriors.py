@@ -61,6 +61,12 @@ def test_evidence_and_moments_on_a_small_problem(sampler, options):
         )
 
 
+def assert_chains_match(fit):
+    a, r = (fit.posterior.draws[name].reshape(fit.posterior.n_chains, -1) for name in ("a", "r"))
+    by_chain = np.mean([a, r, a**2, r**2], axis=2).T
+    assert_mean_matches(by_chain, exact()["moments"], slack=GRID_ERROR)
+
+
 def draw_a(theta, path, data, rng):
     """The conditional law of the coefficient under its uniform prior."""
     precision = path[:-1] @ path[:-1]
@@ -91,9 +97,7 @@ def draw_a(theta, path, data, rng):
 def test_chains_on_a_small_problem(sampler, options):
     model = linear_ar if options.get("inner") is fk.Kalman else AR
     fit = sampler(model, PRIOR, Y, n_chains=14, rng=1, **({"n_iterations": 250} | options)).run()
-    a, r = (fit.posterior.draws[name].reshape(14, -1) for name in ("a", "r"))
-    by_chain = np.mean([a, r, a**2, r**2], axis=2).T
-    assert_mean_matches(by_chain, exact()["moments"], slack=GRID_ERROR)
+    assert_chains_match(fit)
 
 
 @pytest.mark.parametrize("inner", [fk.Bootstrap, fk.Kalman])
@@ -250,3 +254,13 @@ def test_paths_and_forecasts_do_not_inherit_a_tiny_n_x():
     smoothed = fk.Kalman(linear_ar(0.9), Y).smooth().mean
     assert_mean_matches(fit.sample_paths(200, rng=1), smoothed)
     assert_mean_matches(fit.forecast(1, 400, rng=1).states, 0.9 * smoothed[-1])
+
+
+@slow
+def test_the_marginal_move_of_particle_gibbs_is_exact_by_itself():
+    class MarginalOnly(fk.ParticleGibbs):
+        def _metropolis(self, points, *_):
+            return points, np.ones(points.u.shape)
+
+    fit = MarginalOnly(AR, PRIOR, Y, n_x=8, n_chains=14, n_iterations=500, rng=1).run()
+    assert_chains_match(fit)
