@@ -128,7 +128,7 @@ class Laws:
     def call(self, method: str, *arguments: Any, **optional: Array) -> Any:
         """Call `method`, passing those of the `optional` arguments that it names."""
         function = getattr(self.model, method)
-        named = _optional_arguments(function) if optional else ()
+        named = _optional_arguments(function) if optional and len(arguments) > 1 else ()
         given = {name: optional[name] for name in named if name in optional}
         if "x_prev" in given:
             given["x_prev"] = private_copy(given["x_prev"])

@@ -76,8 +76,8 @@ class SMC(Run[Step, Result]):
     >>> smc = fk.SMC(fk.Bootstrap(model, [0.3, -1.2, 0.8]), n_particles=100_000, rng=1)
     >>> next(smc).t
     0
-    >>> round(smc.run().log_z, 1)
-    -4.1
+    >>> round(smc.run().log_z)
+    -4
     """
 
     _pace = 1

@@ -262,5 +262,5 @@ def test_the_marginal_move_of_particle_gibbs_is_exact_by_itself():
         def _metropolis(self, points, *_):
             return points, np.ones(points.u.shape)
 
-    fit = MarginalOnly(AR, PRIOR, Y, n_x=8, n_chains=14, n_iterations=500, rng=1).run()
+    fit = MarginalOnly(AR, PRIOR, Y, n_x=8, n_chains=30, n_iterations=1000, rng=1).run()
     assert_chains_match(fit)

@@ -141,7 +141,7 @@ def test_memory_does_not_grow_with_time():
         return size
 
     peak(10)
-    assert peak(4000) - peak(1000) < 3000 * 100  # a few summaries a step, and no particles
+    assert peak(16_000) - peak(4000) < 12_000 * 100  # a few summaries a step, and no particles
 
 
 def test_forecasts_match_kalman_carry_dates_and_leave_the_run_alone():
