@@ -150,7 +150,9 @@ class ParticleFilter:
         """Take every step up to `stop`, or raise."""
         parts: list[Stretch] = []
         while state.n_taken < stop:
-            parts.append(self.advance(state, key, stop, keep, reference=reference))
+            count = self.steps_per_call() if self.prepare(state) else stop
+            until = min(stop, state.n_taken + count)
+            parts.append(self.advance(state, key, until, keep, reference=reference))
             state, error = parts[-1].state, parts[-1].error
             if error is not None:
                 raise error

@@ -1,11 +1,12 @@
 """Density-tempered SMC over the parameters (Duan and Fulop), with particle likelihoods."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector
-from feynkac.errors import whole_number
+from feynkac.errors import DegenerateWeightsError, whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tempering, tuning
 from feynkac.inference.banks import Faults
@@ -14,6 +15,8 @@ from feynkac.inference.sampler import Sampler
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import EssBelow
+
+_MIN_STEPS_TO_JUDGE, _MAX_STEPS_AHEAD = 20, 2000
 
 
 class TemperedStep(NamedTuple):
@@ -127,6 +130,8 @@ class TemperedSMC(Sampler[TemperedStep]):
         else:
             old = state.tempered
         new = tempering.heat(problem, old, self._schedule.fraction, self._n_moves, rng, faults)
+        if t >= _MIN_STEPS_TO_JUDGE:
+            _require_headway(t, old.temperature, new.temperature)
         rise = new.evidence.log_z - old.evidence.log_z
         step = TemperedStep(
             t,
@@ -157,3 +162,13 @@ class TemperedSMC(Sampler[TemperedStep]):
 
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
         return _State(TemperedStep(**step), faults, tempering.Tempered.from_snapshot(saved))
+
+
+def _require_headway(t: int, old: float, new: float) -> None:
+    """Refuse to go on if, growing at this step's rate, the temperature would hardly reach 1."""
+    if new < 1 and math.log(new / old) * _MAX_STEPS_AHEAD < -math.log(new):
+        raise DegenerateWeightsError(
+            f"At step {t}: the temperature has stalled at {new:.3g}, so the likelihood estimates "
+            "are too noisy or the particles do not move. Check the data's scale against the model "
+            "and prior, or raise n_x or n_moves."
+        )

@@ -1,5 +1,6 @@
 """How the samplers are driven, tuned and refused."""
 
+import itertools
 import pickle
 
 import arviz
@@ -149,6 +150,12 @@ def test_an_outlier_is_reported_by_smc2():
     with pytest.warns(fk.DegeneracyWarning, match="collapsed at step 3"):
         fit = small(fk.SMC2, y=[0.1, 0.2, 0.3, 80.0, 0.1], n_theta=200).run()
     assert np.isfinite([fit.log_z, *fit.posterior.sd.values()]).all()
+
+
+@pytest.mark.slow
+def test_tempering_on_data_of_the_wrong_scale_stops_with_an_error():
+    with pytest.raises(fk.DegenerateWeightsError, match="temperature has stalled"):
+        list(itertools.islice(small(fk.TemperedSMC, y=Y * 1e8), 3000))
 
 
 def test_n_x_grows_with_the_noise_and_not_with_the_spread_over_theta():
