@@ -69,6 +69,13 @@ def private_copy(value: Array) -> Array:
     return None if value is None else value.copy()
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view of `array` that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def columns(x: Array) -> list[Array]:
     """The components along the last axis."""
     return [x[..., j] for j in range(x.shape[-1])]

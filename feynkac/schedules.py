@@ -83,6 +83,10 @@ class Never(Schedule):
     """
 
 
+HALF = EssBelow(0.5)
+"""The default schedule."""
+
+
 def as_schedule(schedule: Any) -> Schedule:
     """`schedule`, if it is one."""
     if not isinstance(schedule, Schedule):

@@ -6,17 +6,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, read_only
 from feynkac.engines.clouds import read_particles, read_weights
 from feynkac.engines.compiled.graph import DTYPES, Layout
 from feynkac.feynman_kac import FeynmanKac
-
-
-def read_only(array: np.ndarray) -> np.ndarray:
-    """A view of `array` that cannot be written to."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, read_only
 from feynkac.collectors.base import Collector
-from feynkac.engines.history import read_only
 from feynkac.errors import DegenerateWeightsError, ModelError, whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.banks import Faults

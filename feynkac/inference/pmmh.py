@@ -12,11 +12,11 @@ from feynkac.inference.banks import Faults
 from feynkac.inference.chains import Chains, ChainStep
 from feynkac.inference.moves import Population, pmmh_move
 from feynkac.inference.priors import Points
-from feynkac.inference.problems import HALF, Problem
+from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Proposal
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
-from feynkac.schedules import Schedule
+from feynkac.schedules import HALF, Schedule
 
 
 class _State(NamedTuple):

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, read_only
 from feynkac.display import html_table, text_table
-from feynkac.engines.history import read_only
 from feynkac.inference import diagnostics
 from feynkac.resampling import systematic
 from feynkac.running.tables import to_frame

@@ -9,7 +9,7 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import LOG_Z, FilterState, stride_for
-from feynkac.errors import ModelError, whole_number
+from feynkac.errors import ModelError
 from feynkac.exact.base import ExactFilter
 from feynkac.inference.banks import Bank, Faults, joined
 from feynkac.inference.inner import ExactInner, Inner, ParticleInner
@@ -18,11 +18,10 @@ from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import simulate
 from feynkac.observations import Observations
 from feynkac.randomness import draw_keys
-from feynkac.running.limits import default_threads, require_memory
+from feynkac.running.limits import require_memory, thread_count
 from feynkac.running.workers import map_tasks, worker_count
-from feynkac.schedules import EssBelow, Schedule, as_schedule
+from feynkac.schedules import HALF, Schedule, as_schedule
 
-HALF = EssBelow(0.5)
 _TASKS_PER_WORKER = 2
 
 
@@ -52,7 +51,7 @@ class Problem:
         self.engine = Engine(engine, 0)
         self.noise_at_cap: float | None = None
         self._exact_engine = getattr(kind, "_engine", None)
-        n_threads = default_threads() if n_threads is None else whole_number("n_threads", n_threads)
+        n_threads = thread_count(n_threads)
         particles = ParticleInner(self.engine, as_schedule(schedule), n_threads)
         self.filters: Inner = ExactInner() if self.is_exact else particles
         worker_count(executor)  # refuses what is not an executor

@@ -15,7 +15,7 @@ from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Proposal
 from feynkac.inference.tempering import require_survivors
-from feynkac.models.simulation import Forecast
+from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator
 from feynkac.resampling import systematic
 from feynkac.running.limits import require_memory
@@ -112,8 +112,7 @@ class Fit:
 
     def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> Forecast:
         """States and observations after the data, carrying the parameter uncertainty."""
-        horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
-        require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
+        horizon, n_draws = forecast_size(horizon, n_draws)
         problem, generator, stop = self._problem, as_generator(rng), len(self._problem.observations)
         n_x, (values, counts) = self._enough_particles(generator), self._choose(n_draws, generator)
         parts, attempts = [], np.zeros(len(counts), int)

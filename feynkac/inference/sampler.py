@@ -6,10 +6,9 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, read_only
 from feynkac.collectors.base import Collector, RecursiveCollector, as_collectors, collect_all
 from feynkac.collectors.summaries import quantile_levels
-from feynkac.engines.history import read_only
 from feynkac.errors import DegeneracyWarning, FeynkacError, warn
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, read_only
 from feynkac.collectors.base import Collector
 from feynkac.collectors.summaries import STATE_MOMENTS
 from feynkac.engines import clouds
-from feynkac.engines.history import read_only
 from feynkac.errors import whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
@@ -18,17 +17,16 @@ from feynkac.inference.banks import Faults
 from feynkac.inference.evidence import Evidence
 from feynkac.inference.moves import Population, rejuvenate
 from feynkac.inference.posterior import Posterior
-from feynkac.inference.problems import HALF, Problem
+from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Proposal
 from feynkac.inference.sampler import Sampler
 from feynkac.inference.tempering import require_survivors
 from feynkac.models import StateSpaceModel
-from feynkac.models.simulation import Forecast
+from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator, draw_keys
 from feynkac.resampling import systematic
-from feynkac.running.limits import require_memory
 from feynkac.running.summaries import Summaries
-from feynkac.schedules import Schedule, as_schedule
+from feynkac.schedules import HALF, Schedule, as_schedule
 from feynkac.weights import effective_size, normalise, weighted_moments
 
 _DRAWS_PER_EXACT_FILTER = 16
@@ -204,8 +202,7 @@ class SMC2(Sampler[SMC2Step]):
 
         The run's own random numbers are left untouched.
         """
-        horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
-        require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
+        horizon, n_draws = forecast_size(horizon, n_draws)
         has_data = len(self._problem.observations) > 0
         state = self._latest() if has_data else self._start(self._first_n_x, Faults())
         paths = self._simulate(state, horizon, n_draws, as_generator(rng))

@@ -10,11 +10,11 @@ from feynkac.errors import DegenerateWeightsError, whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tempering, tuning
 from feynkac.inference.banks import Faults
-from feynkac.inference.problems import HALF, Problem
+from feynkac.inference.problems import Problem
 from feynkac.inference.sampler import Sampler
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
-from feynkac.schedules import EssBelow
+from feynkac.schedules import HALF, EssBelow
 
 _MIN_STEPS_TO_JUDGE, _MAX_STEPS_AHEAD = 20, 2000
 

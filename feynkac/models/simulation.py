@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from feynkac.errors import DataError, ModelError
+from feynkac.errors import DataError, ModelError, whole_number
 from feynkac.models.laws import Laws, at_step
 from feynkac.observations import Observations
+from feynkac.running.limits import require_memory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +51,13 @@ class Forecast:
 
     def __repr__(self) -> str:
         return f"Forecast(n_draws={len(self.states)}, horizon={self.states.shape[1]})"
+
+
+def forecast_size(horizon: int, n_draws: int) -> tuple[int, int]:
+    """The options of a particle forecast, checked, and refused if it cannot fit."""
+    horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
+    require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
+    return horizon, n_draws
 
 
 def simulate(

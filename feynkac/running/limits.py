@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from feynkac.errors import MemoryLimitError
+from feynkac.errors import MemoryLimitError, whole_number
 
 _ALWAYS_FITS = 2**26
 _GROUPS = Path("/sys/fs/cgroup")
@@ -23,6 +23,11 @@ def require_memory(n_bytes: float, what: str, advice: str) -> None:
         raise MemoryLimitError(
             f"{what} would need {_size(n_bytes)} of memory, but {source} {_size(limit)}. {advice}"
         )
+
+
+def thread_count(n_threads: int | None) -> int:
+    """The option ``n_threads``, checked; `None` is one for each usable core."""
+    return default_threads() if n_threads is None else whole_number("n_threads", n_threads)
 
 
 @functools.cache

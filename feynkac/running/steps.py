@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 
+from feynkac.arrays import read_only
 from feynkac.display import html_table
 from feynkac.observations import Observations
 from feynkac.running.tables import to_frame
@@ -40,10 +41,7 @@ class Step(NamedTuple):
 
 
 def _read_only(summaries: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
-    views = {name: values.view() for name, values in summaries.items()}
-    for view in views.values():
-        view.flags.writeable = False
-    return MappingProxyType(views)
+    return MappingProxyType({name: read_only(values) for name, values in summaries.items()})
 
 
 @attrs.frozen(eq=False, repr=False)

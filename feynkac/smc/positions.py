@@ -6,10 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, read_only
 from feynkac.engines import clouds
 from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
-from feynkac.engines.history import read_only
 
 
 @attrs.define(slots=False)

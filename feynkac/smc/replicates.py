@@ -9,7 +9,7 @@ import numpy as np
 from feynkac.errors import whole_number
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.randomness import Seed, Streams
-from feynkac.running.limits import default_threads
+from feynkac.running.limits import thread_count
 from feynkac.running.steps import Result
 from feynkac.running.workers import map_tasks
 from feynkac.smc.sampler import SMC
@@ -43,7 +43,7 @@ def replicate(
     20
     """
     n_runs = whole_number("n_runs", n_runs)
-    n_threads = default_threads() if n_threads is None else whole_number("n_threads", n_threads)
+    n_threads = thread_count(n_threads)
     root = int(Streams.from_seed(rng).root, 16)
     seeds = np.random.SeedSequence(root).spawn(n_runs)
 

@@ -20,18 +20,17 @@ from feynkac.engines.watching import FieldWatch
 from feynkac.errors import DegeneracyWarning, FeynkacError, ModelError, warn, whole_number
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.feynman_kac.filtering import Filtering
-from feynkac.models.simulation import Forecast
+from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, Streams, as_generator
 from feynkac.resampling import SCHEMES, multinomial
 from feynkac.running.checkpoints import adopt_streams
-from feynkac.running.limits import default_threads, require_memory
+from feynkac.running.limits import require_memory, thread_count
 from feynkac.running.run import Run, stray_stop
 from feynkac.running.steps import Result, Step
 from feynkac.running.summaries import Summaries
-from feynkac.schedules import EssBelow, Never, Schedule
+from feynkac.schedules import HALF, Never, Schedule
 from feynkac.smc.positions import Position, describe_collapse, summarise
 
-_HALF = EssBelow(0.5)
 _QUICK, _MAX_PACE = 0.05, 64  # seconds, and steps in one call
 
 
@@ -90,7 +89,7 @@ class SMC(Run[Step, Result]):
         *,
         n_particles: int,
         resampling: str | Callable[..., Any] = "systematic",
-        schedule: Schedule = _HALF,
+        schedule: Schedule = HALF,
         priority: float | Callable[..., Any] | None = None,
         collectors: Iterable[Collector] = (),
         keep_history: bool = False,
@@ -108,9 +107,7 @@ class SMC(Run[Step, Result]):
         whole_number("n_steps", feynman_kac.n_steps, 0)
         self._n = n = whole_number("n_particles", n_particles)
         self._schedule, self._keep_history = schedule, bool(keep_history)
-        self._n_threads = (
-            default_threads() if n_threads is None else whole_number("n_threads", n_threads)
-        )
+        self._n_threads = thread_count(n_threads)
         self._given_collectors = given = as_collectors(collectors)
         # Alone, the state's moments are left to the engine, which need not then stop each step.
         has_moments = given == (STATE_MOMENTS,)
@@ -201,8 +198,7 @@ class SMC(Run[Step, Result]):
         filtering, start, generator = self._filtering("forecast"), self.t + 1, as_generator(rng)
         if filtering.n_steps:
             self._latest()  # a forecast that ignored the data would be a surprise
-        horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
-        require_memory(32 * horizon * n_draws, "This forecast", "Ask for fewer draws or steps.")
+        horizon, n_draws = forecast_size(horizon, n_draws)
         x = self.particles[multinomial(self.weights, n_draws, rng=generator)] if start else None
         paths = filtering._simulate(start, horizon, n_draws, x, generator)
         return Forecast.after(filtering._observations, start, *paths)

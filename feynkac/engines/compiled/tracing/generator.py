@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from feynkac.arrays import as_array, from_columns, lookup, require, shape_of
+from feynkac.distributions import MultivariateNormal
+from feynkac.distributions.family import as_shape
 from feynkac.engines.compiled.graph import Tape
 from feynkac.engines.compiled.tracing.cells import elementwise
 from feynkac.engines.compiled.tracing.symbols import PARTICLES, Scalar
@@ -115,8 +117,6 @@ class Draws:
         return lookup(values, sum((u > edge for edge in edges[:-1] / edges[-1]), 0))
 
     def multivariate_normal(self, mean: Any, cov: Any, size: Any = None) -> Any:
-        from feynkac.distributions import MultivariateNormal
-
         return MultivariateNormal(mean, cov).sample(self, size)  # type: ignore[arg-type]
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
@@ -161,11 +161,6 @@ class TracingGenerator(Draws):
         if drawn.shape != shape:
             raise ValueError(f"parameters of shape {drawn.shape} do not fit size {shape}")
         return drawn
-
-
-def as_shape(size: Any) -> tuple[int, ...]:
-    """NumPy's `size` argument as a tuple."""
-    return () if size is None else tuple(size) if type(size) in (tuple, list) else (size,)
 
 
 def _size(size: Any, *parameters: Any) -> Any:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import as_array
+from feynkac.distributions.family import as_shape
 from feynkac.engines.compiled.graph import DTYPES
 from feynkac.engines.compiled.program import Variant
-from feynkac.engines.compiled.tracing.generator import Draws, as_shape
+from feynkac.engines.compiled.tracing.generator import Draws
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.engines.tasks import Task
 from feynkac.errors import DataError, ModelError
