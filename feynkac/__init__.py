@@ -32,7 +32,7 @@ from feynkac.inference.smc2 import SMC2Step
 from feynkac.inference.tempered import TemperedStep
 from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import Forecast
-from feynkac.running.steps import Result, Step
+from feynkac.results.steps import Result, Step
 from feynkac.schedules import EssBelow, Every, Never
 from feynkac.smc import SMC, replicate
 

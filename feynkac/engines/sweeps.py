@@ -18,9 +18,9 @@ from numba.extending import overload
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.compiled.codegen.library import LOGARITHMS, MOMENTS, UNIFORMS, WEIGH, addresses
 from feynkac.engines.compiled.program import entry_for
-from feynkac.engines.threads import start_helper
 from feynkac.native import borrowing, callable_natively
 from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
+from feynkac.resources.threads import start_helper
 
 NO_KERNEL, ALL_DEAD, RAISED = 3, 4, 5
 """Statuses, beside those of a kernel."""

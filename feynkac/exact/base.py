@@ -14,10 +14,10 @@ from feynkac.models.laws import at_step
 from feynkac.models.simulation import Forecast, simulate
 from feynkac.observations import Observations
 from feynkac.randomness import Seed, as_generator
-from feynkac.running.limits import require_memory
+from feynkac.resources.limits import require_memory
+from feynkac.results.steps import Result, Step
+from feynkac.results.summaries import Summaries
 from feynkac.running.run import Run
-from feynkac.running.steps import Result, Step
-from feynkac.running.summaries import Summaries
 
 
 class _State(NamedTuple):

@@ -8,7 +8,7 @@ import attrs
 from feynkac.arrays import Floats
 from feynkac.models.simulation import Forecast
 from feynkac.observations import Observations
-from feynkac.running.tables import to_frame
+from feynkac.results.tables import to_frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,16 +10,16 @@ from feynkac.collectors.base import Collector
 from feynkac.errors import FeynkacError, whole_number
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults, joined
+from feynkac.inference.base import Sampler
 from feynkac.inference.moves import Population
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Proposal
-from feynkac.inference.sampler import Sampler
 from feynkac.inference.tempering import require_survivors
 from feynkac.randomness import Seed
-from feynkac.running.limits import require_memory
-from feynkac.running.summaries import Summaries
+from feynkac.resources.limits import require_memory
+from feynkac.results.summaries import Summaries
 
 _CANDIDATES_PER_CHAIN = 10
 _MAX_SEARCHES = 20

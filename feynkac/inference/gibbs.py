@@ -18,7 +18,7 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Proposal, Proposed
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
-from feynkac.running.limits import require_memory
+from feynkac.resources.limits import require_memory
 from feynkac.schedules import Every, Schedule, as_schedule
 from feynkac.smoothing.conditional import ParticleSystem, log_density, run_conditionally
 

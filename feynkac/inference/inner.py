@@ -8,7 +8,7 @@ import numpy as np
 
 from feynkac.arrays import Indices
 from feynkac.engines import clouds
-from feynkac.engines.bank import run_filters
+from feynkac.engines.batches import run_filters
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import INCREMENT, LOG_Z, MOMENTS, FilterState
 from feynkac.engines.compiled.graph import Layout
@@ -20,7 +20,7 @@ from feynkac.errors import DegenerateWeightsError, ModelError
 from feynkac.inference.banks import Bank, failed_records
 from feynkac.randomness import draw_keys
 from feynkac.resampling import multinomial
-from feynkac.running.limits import require_memory
+from feynkac.resources.limits import require_memory
 from feynkac.schedules import Schedule
 from feynkac.smoothing.offline import backward_sample, genealogy_sample
 

@@ -11,7 +11,7 @@ from feynkac.arrays import Floats, read_only
 from feynkac.display import html_table, text_table
 from feynkac.inference import diagnostics
 from feynkac.resampling import systematic
-from feynkac.running.tables import to_frame
+from feynkac.results.tables import to_frame
 from feynkac.weights import effective_distinct, weighted_moments, weighted_quantiles
 
 if TYPE_CHECKING:

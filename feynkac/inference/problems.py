@@ -18,8 +18,8 @@ from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import simulate
 from feynkac.observations import Observations
 from feynkac.randomness import draw_keys
-from feynkac.running.limits import require_memory, thread_count
-from feynkac.running.workers import map_tasks, worker_count
+from feynkac.resources.limits import require_memory, thread_count
+from feynkac.resources.workers import map_tasks, worker_count
 from feynkac.schedules import HALF, Schedule, as_schedule
 
 _TASKS_PER_WORKER = 2

@@ -18,8 +18,8 @@ from feynkac.inference.tempering import require_survivors
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator
 from feynkac.resampling import systematic
-from feynkac.running.limits import require_memory
-from feynkac.running.tables import to_frame
+from feynkac.resources.limits import require_memory
+from feynkac.results.tables import to_frame
 
 if TYPE_CHECKING:
     import pandas as pd

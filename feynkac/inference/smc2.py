@@ -14,18 +14,18 @@ from feynkac.errors import whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults
+from feynkac.inference.base import Sampler
 from feynkac.inference.evidence import Evidence
 from feynkac.inference.moves import Population, rejuvenate
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Proposal
-from feynkac.inference.sampler import Sampler
 from feynkac.inference.tempering import require_survivors
 from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator, draw_keys
 from feynkac.resampling import systematic
-from feynkac.running.summaries import Summaries
+from feynkac.results.summaries import Summaries
 from feynkac.schedules import HALF, Schedule, as_schedule
 from feynkac.weights import effective_size, normalise, weighted_moments
 

@@ -10,8 +10,8 @@ from feynkac.errors import DegenerateWeightsError, whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tempering, tuning
 from feynkac.inference.banks import Faults
+from feynkac.inference.base import Sampler
 from feynkac.inference.problems import Problem
-from feynkac.inference.sampler import Sampler
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import HALF, EssBelow

@@ -8,7 +8,7 @@ import numpy as np
 from feynkac.errors import DataError, ModelError, whole_number
 from feynkac.models.laws import Laws, at_step
 from feynkac.observations import Observations
-from feynkac.running.limits import require_memory
+from feynkac.resources.limits import require_memory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +40,7 @@ class Forecast:
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a step: the mean, sd and central 95 % interval of states and observations."""
-        from feynkac.running.tables import to_frame
+        from feynkac.results.tables import to_frame
 
         summaries: dict[str, np.ndarray] = {}
         for name, draws in (("state", self.states), ("observation", self.observations)):

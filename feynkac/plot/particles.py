@@ -10,7 +10,7 @@ from feynkac.inference import Fit
 from feynkac.plot import bins, canvas, sources
 from feynkac.plot.marginals import Normal, Weighted
 from feynkac.plot.timeline import Timeline
-from feynkac.running.steps import Result
+from feynkac.results.steps import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ from feynkac.errors import whole_number
 from feynkac.exact.results import Smoothed, SmoothedLabels
 from feynkac.inference import Fit
 from feynkac.plot.marginals import Collected, Marginals, Normal, Weighted
+from feynkac.results.steps import Result
 from feynkac.running.run import Run
-from feynkac.running.steps import Result
 
 
 def read_states(source: Any, component: int | None, prefix: str = "") -> tuple[Marginals, Any]:

@@ -1,1 +1,1 @@
-"""What every algorithm needs in order to run: progress, checkpoints, limits and workers."""
+"""The iterator that every algorithm is: stepping, progress bars, saving and resuming."""

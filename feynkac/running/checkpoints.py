@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from feynkac.errors import CheckpointError
 from feynkac.randomness import Streams
-from feynkac.running import archive
-from feynkac.running.identity import PYTHON, Description, describe, differences
+from feynkac.storage import archive
+from feynkac.storage.identity import PYTHON, Description, describe, differences
 
 if TYPE_CHECKING:
     from feynkac.running.run import Run

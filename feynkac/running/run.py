@@ -6,8 +6,8 @@ from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 from feynkac.errors import ModelError
 from feynkac.running import checkpoints
-from feynkac.running.identity import Description, describe
 from feynkac.running.progress import progress_bar
+from feynkac.storage.identity import Description, describe
 
 StepT = TypeVar("StepT")
 ResultT = TypeVar("ResultT")

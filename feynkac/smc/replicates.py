@@ -9,10 +9,10 @@ import numpy as np
 from feynkac.errors import whole_number
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.randomness import Seed, Streams
-from feynkac.running.limits import thread_count
-from feynkac.running.steps import Result
-from feynkac.running.workers import map_tasks
-from feynkac.smc.sampler import SMC
+from feynkac.resources.limits import thread_count
+from feynkac.resources.workers import map_tasks
+from feynkac.results.steps import Result
+from feynkac.smc.iterator import SMC
 
 
 def replicate(

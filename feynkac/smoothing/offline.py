@@ -13,7 +13,7 @@ from feynkac.engines.tasks import LINK
 from feynkac.errors import whole_number
 from feynkac.randomness import Seed, as_generator, draw_keys
 from feynkac.resampling import multinomial
-from feynkac.running.limits import require_memory
+from feynkac.resources.limits import require_memory
 from feynkac.smoothing import parents
 
 

@@ -17,7 +17,8 @@ from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_array_equal
 
 from feynkac.errors import CheckpointError
-from feynkac.running import archive, checkpoints
+from feynkac.running import checkpoints
+from feynkac.storage import archive
 from tests.running import walk
 from tests.running.walk import Walk
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from feynkac.engines.compiled.codegen import maths
+from feynkac.engines.compiled.codegen.draws import SAMPLERS
 from feynkac.engines.compiled.codegen.operations import lower
-from feynkac.engines.compiled.codegen.samplers import SAMPLERS
 from feynkac.engines.compiled.codegen.vectors import (
     LANES,
     Function,

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from feynkac.engines.compiled.codegen import loader, maths, samplers
+from feynkac.engines.compiled.codegen import draws, loader, maths
 from feynkac.engines.compiled.codegen.vectors import (
     LANES,
     Function,
@@ -78,7 +78,7 @@ def _moments(code: Function, weights: Vector, values: Vector, n: Vector, out: Ve
 def _uniforms(code: Function, out: Vector, n: Vector, key: Vector, t: Vector) -> None:
     """Fill `out` from a stream that no draw of a model uses."""
     with code.each_vector(0, n) as first:
-        out.store(first, samplers.uniform(key, t, first, code.constant(2**32 - 1, "i")))
+        out.store(first, draws.uniform(key, t, first, code.constant(2**32 - 1, "i")))
 
 
 def _logarithms(code: Function, values: Vector, n: Vector) -> None:

@@ -23,11 +23,11 @@ from feynkac.feynman_kac.filtering import Filtering
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, Streams, as_generator
 from feynkac.resampling import SCHEMES, multinomial
+from feynkac.resources.limits import require_memory, thread_count
+from feynkac.results.steps import Result, Step
+from feynkac.results.summaries import Summaries
 from feynkac.running.checkpoints import adopt_streams
-from feynkac.running.limits import require_memory, thread_count
 from feynkac.running.run import Run, stray_stop
-from feynkac.running.steps import Result, Step
-from feynkac.running.summaries import Summaries
 from feynkac.schedules import HALF, Never, Schedule
 from feynkac.smc.positions import Position, describe_collapse, summarise
 

@@ -10,7 +10,7 @@ import numpy as np
 from feynkac.arrays import read_only
 from feynkac.display import html_table
 from feynkac.observations import Observations
-from feynkac.running.tables import to_frame
+from feynkac.results.tables import to_frame
 
 if TYPE_CHECKING:
     import pandas as pd

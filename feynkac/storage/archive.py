@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from feynkac.errors import CheckpointError
-from feynkac.running.encoding import decode, encode
+from feynkac.storage.encoding import decode, encode
 
 FORMAT, VERSION = "feynkac-checkpoint", 1
 _MANIFEST = "manifest.json"

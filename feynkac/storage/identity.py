@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from feynkac.running.inspection import author, digest, fields, summarise
+from feynkac.storage.inspection import author, digest, fields, summarise
 
 PYTHON = f"{sys.implementation.name}-{sys.version_info.major}.{sys.version_info.minor}"
 """Bytecode can be compared only between interpreters that agree in this."""

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from feynkac.results.summaries import Summaries
+from feynkac.results.tables import to_frame
 from feynkac.running import checkpoints
-from feynkac.running.summaries import Summaries
-from feynkac.running.tables import to_frame
 
 ROWS = st.dictionaries(st.sampled_from("abc"), st.booleans() | st.integers(-9, 9) | st.floats())
 

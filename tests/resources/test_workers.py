@@ -10,7 +10,7 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 import pytest
 
 from feynkac.errors import ModelError
-from feynkac.running.workers import map_tasks, worker_count
+from feynkac.resources.workers import map_tasks, worker_count
 from tests.pools import dask_client, executor, start_cluster  # noqa: F401
 
 NOTEBOOK = """

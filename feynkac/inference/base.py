@@ -16,9 +16,9 @@ from feynkac.inference.posterior import Posterior
 from feynkac.inference.problems import Problem
 from feynkac.inference.results import Fit
 from feynkac.randomness import Seed, Streams
+from feynkac.results.summaries import Summaries
 from feynkac.running.checkpoints import adopt_streams
 from feynkac.running.run import Run, stray_stop
-from feynkac.running.summaries import Summaries
 from feynkac.weights import effective_distinct
 
 StepT = TypeVar("StepT")

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from feynkac.running.identity import describe, differences
+from feynkac.storage.identity import describe, differences
 
 SOURCE = """
 import dataclasses, functools, logging, threading, types
@@ -144,7 +144,7 @@ def test_a_change_that_does_not_matter_is_ignored(old, new):
 def test_the_process_and_the_module_do_not_matter():
     script = f"""{SOURCE}
 import json
-from feynkac.running.identity import describe
+from feynkac.storage.identity import describe
 print(json.dumps(describe(IDENTITY).parts))
 """
     environment = {**os.environ, "PYTHONHASHSEED": "7"}

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from feynkac.engines.compiled.codegen import loader, samplers
+from feynkac.engines.compiled.codegen import draws as vector_draws
+from feynkac.engines.compiled.codegen import loader
 from feynkac.engines.compiled.codegen.vectors import LANES, Function, Module
 from feynkac.native import native
 from feynkac.native.pointers import call
@@ -122,7 +123,7 @@ def test_the_bits_are_those_of_philox(word, wanted):
     module = Module()
     code = Function(module, "philox", [("p", 1), ("i", 1)])
     out, given = code.parameters
-    for i, result in enumerate(samplers.philox([given] * 4, given)):
+    for i, result in enumerate(vector_draws.philox([given] * 4, given)):
         out.store(i, result)
     code.give(given)
     found = np.zeros(2, np.uint64)

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from feynkac.running.limits import default_threads
+from feynkac.resources.limits import default_threads
 
 TaskT = TypeVar("TaskT")
 ResultT = TypeVar("ResultT")
@@ -39,7 +39,7 @@ def map_tasks(
         if isinstance(executor, ThreadPoolExecutor):
             futures.extend(executor.submit(function, task) for task in tasks)
             return [_result(future) for future in futures]
-        from feynkac.running import parcels
+        from feynkac.resources import parcels
 
         classes = []
         for task in tasks:
@@ -86,7 +86,7 @@ def _result(future: Future[Any]) -> Any:
 
 def _feynkac_task(parcel: bytes, _unique: str) -> bytes:
     """What a worker runs."""
-    from feynkac.running import parcels
+    from feynkac.resources import parcels
 
     classes: list[type] = []
     try:

@@ -13,9 +13,9 @@ from feynkac.arrays import Floats, Indices
 from feynkac.engines import sweeps
 from feynkac.engines.filters import WORK_PER_CALL
 from feynkac.engines.loop import Policy, new_workspace, run_steps
-from feynkac.engines.threads import start_helper
 from feynkac.native import native
 from feynkac.native.pointers import call, increase, read, write
+from feynkac.resources.threads import start_helper
 
 _NEXT, _N_READY, _N_DONE, _IS_CANCELLED = range(4)
 _PATIENCE = 2000  # times to give way while helpers start: about a millisecond

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from feynkac.errors import MemoryLimitError
-from feynkac.running import limits
+from feynkac.resources import limits
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""What filters report: steps, results, and the store of summaries behind them."""
