@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.engines.compiled.codegen.vectors import LANES
+from feynkac.engines.compiled.codegen.targets import PADDING
 from feynkac.engines.compiled.graph import DTYPES, Layout
 
 ESS, RESAMPLED, LOG_Z, INCREMENT, MOMENTS = range(5)
@@ -20,7 +20,7 @@ ESS, RESAMPLED, LOG_Z, INCREMENT, MOMENTS = range(5)
 
 def stride_for(n: int) -> int:
     """The length of a row that holds `n` particles."""
-    return -(-n // LANES) * LANES
+    return -(-n // PADDING) * PADDING
 
 
 def blank(n: int, width: int) -> Floats:

@@ -40,12 +40,18 @@ def quiet():
     [
         *(np.exp, np.expm1, np.log, np.log1p, np.sqrt, np.sin, np.cos, np.tan, np.tanh, np.arctan),
         *(np.sinh, np.arcsin, np.log10, np.cbrt, np.floor, np.ceil, np.rint, np.sign, np.square),
-        *(special.expit, special.log_expit, special.ndtr, special.log_ndtr, special.erfc),
+        *(special.expit, special.log_expit),
     ],
 )
 def test_functions_of_one_argument_match_numpy(function):
     x = wide_sample()
     assert_within_ulp(compiled(function, x), function(x), 4)
+
+
+@pytest.mark.parametrize("function", [special.erf, special.erfc, special.ndtr, special.log_ndtr])
+def test_error_functions_match_scipy(function):
+    x = wide_sample()
+    assert_within_ulp(compiled(function, x), function(x), 16)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,12 @@ their order is the same on every run.
 import functools
 import math
 import operator
-from collections.abc import Callable
 
 import numpy as np
 
 from feynkac.engines.compiled.codegen import draws, loader, maths
+from feynkac.engines.compiled.codegen.polynomials import multiply_add
 from feynkac.engines.compiled.codegen.vectors import (
-    LANES,
     Function,
     Module,
     Variable,
@@ -44,18 +43,18 @@ def addresses() -> np.ndarray:
 
 def _weigh(code: Function, log_weights: Vector, weights: Vector, n: Vector, out: Vector) -> None:
     """Write the weights relative to the largest; `out` gets its log, Σw and Σw²."""
-    largest = Variable(code.constant(-math.inf, "f", LANES))
+    largest = Variable(code.constant(-math.inf, "f", code.lanes))
     with code.each_vector(0, n) as first:
-        largest.set(_larger(log_weights.load(first, "f", LANES), largest.get()))
-    top = _across_lanes(_larger, largest.get())
+        largest.set(_larger(log_weights.load(first, "f", code.lanes), largest.get()))
+    top = largest.get().folded(_larger)
     total, squares = _zeros(code), _zeros(code)
     with code.each_vector(0, n) as first:
-        gap = log_weights.load(first, "f", LANES) - top
+        gap = log_weights.load(first, "f", code.lanes) - top
         # Below this the square would be subnormal, which is slow, and could change no sum.
         weight = select(gap > -354.0, maths.exp_in_range(_larger(gap, gap.full(-354.0))), 0.0)
         weights.store(first, weight)
         total.set(total.get() + weight)
-        squares.set(maths.multiply_add(weight, weight, squares.get()))
+        squares.set(multiply_add(weight, weight, squares.get()))
     for i, value in enumerate([top, _sum(total), _sum(squares)]):
         out.store(i, value)
 
@@ -64,13 +63,16 @@ def _moments(code: Function, weights: Vector, values: Vector, n: Vector, out: Ve
     """Write the weighted mean and variance to `out`. A value of weight zero never counts."""
     total, linear, quadratic = _zeros(code), _zeros(code), _zeros(code)
     with code.each_vector(0, n) as first:
-        weight, value = weights.load(first, "f", LANES), values.load(first, "f", LANES)
+        weight, value = weights.load(first, "f", code.lanes), values.load(first, "f", code.lanes)
         total.set(total.get() + weight)
-        linear.set(maths.multiply_add(weight, value, linear.get()), where=weight > 0)
+        linear.set(multiply_add(weight, value, linear.get()), where=weight > 0)
     mean = _sum(linear) / _sum(total)
     with code.each_vector(0, n) as first:
-        weight, gap = weights.load(first, "f", LANES), values.load(first, "f", LANES) - mean
-        quadratic.set(maths.multiply_add(weight * gap, gap, quadratic.get()), where=weight > 0)
+        weight, gap = (
+            weights.load(first, "f", code.lanes),
+            values.load(first, "f", code.lanes) - mean,
+        )
+        quadratic.set(multiply_add(weight * gap, gap, quadratic.get()), where=weight > 0)
     out.store(0, mean)
     out.store(1, _sum(quadratic) / _sum(total))
 
@@ -84,11 +86,11 @@ def _uniforms(code: Function, out: Vector, n: Vector, key: Vector, t: Vector) ->
 def _logarithms(code: Function, values: Vector, n: Vector) -> None:
     """Replace the values by their logarithms."""
     with code.each_vector(0, n) as first:
-        values.store(first, maths.log(values.load(first, "f", LANES)))
+        values.store(first, maths.log(values.load(first, "f", code.lanes)))
 
 
 def _zeros(code: Function) -> Variable:
-    return Variable(code.constant(0.0, "f", LANES))
+    return Variable(code.constant(0.0, "f", code.lanes))
 
 
 def _larger(a: Vector, b: Vector) -> Vector:
@@ -96,10 +98,4 @@ def _larger(a: Vector, b: Vector) -> Vector:
 
 
 def _sum(lanes: Variable) -> Vector:
-    return _across_lanes(operator.add, lanes.get())
-
-
-def _across_lanes(combine: Callable[[Vector, Vector], Vector], x: Vector) -> Vector:
-    while (half := x.width // 2) > 1:
-        x = combine(x.shuffled(x, range(half)), x.shuffled(x, range(half, 2 * half)))
-    return combine(x.lane(0), x.lane(1))
+    return lanes.get().folded(operator.add)

@@ -1,4 +1,4 @@
-"""Compiles LLVM source for the CPU that numba targets, through the disk cache."""
+"""Turns LLVM source into machine code in this process, through the disk cache."""
 
 import functools
 import os
@@ -8,11 +8,14 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
-import numba
-from numba.core import codegen
 
 from feynkac.engines.compiled.codegen.operations import SCIPY_PREFIX, scipy_address
+from feynkac.engines.compiled.codegen.routines import routine_source, routines_needed
+from feynkac.engines.compiled.codegen.targets import Target, host
 from feynkac.native import cache
+
+# The source is vectorised already, so LLVM's usual pipeline would find little more than these do.
+_PASSES = ("always_inliner", "sroa", "sccp", "new_gvn", "aggressive_dce", "simplify_cfg")
 
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the middle of a job
@@ -23,50 +26,50 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midd
 
 def load(source: str) -> dict[str, int]:
     """The addresses of the public functions in `source`. They stay valid until the process ends."""
-    name = cache.name_for(source, _target(), llvmlite.__version__)
+    name = cache.name_for(source, tuple(host()), _PASSES, llvmlite.__version__)
     with _lock:
+        for symbol in routines_needed(source):
+            _load_routine(symbol)
+        for function in set(re.findall(rf"@{SCIPY_PREFIX}(\w+)", source)):
+            llvm.add_symbol(SCIPY_PREFIX + function, scipy_address(function))
         machine_code = cache.read(name)
         if machine_code is None:
             machine_code = compile_source(source)
             cache.write(name, machine_code)
-        for function in set(re.findall(rf"@{SCIPY_PREFIX}(\w+)", source)):
-            llvm.add_symbol(SCIPY_PREFIX + function, scipy_address(function))
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
         engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
-        names = re.findall(r"^define +i64 @(\w+)", source, re.MULTILINE)
+        names = re.findall(r"^define (?!internal)[^@]*@([\w.]+)", source, re.MULTILINE)
         addresses = {function: engine.get_function_address(function) for function in names}
         engine.detach()  # never freed, since a thread may be running the code at exit
     return addresses
 
 
-def compile_source(source: str) -> bytes:
-    """Optimise `source` and return an object file."""
-    machine, module = _machine(), llvm.parse_assembly(source)
+def compile_source(source: str, target: Target | None = None) -> bytes:
+    """Optimise `source` and return an object file, by default for this machine."""
+    machine, module = _machine(target or host()), llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
-    builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    passes = llvm.create_new_module_pass_manager()
+    for name in _PASSES:
+        getattr(passes, f"add_{name}_pass")()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     return machine.emit_object(module)
 
 
 @functools.cache
-def _target() -> tuple[str, str, str]:
-    """The triple, CPU and features; ``NUMBA_CPU_NAME`` and ``NUMBA_CPU_FEATURES`` are obeyed."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    config: Any = numba.config
-    name = llvm.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME
-    features = (
-        codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-    )
-    return llvm.get_process_triple(), name, features
+def _load_routine(symbol: str) -> None:
+    """Make a routine known to all the code that is loaded after it."""
+    llvm.add_symbol(symbol, load(routine_source(symbol, host()))[symbol])
 
 
-def _machine() -> Any:
-    triple, cpu, features = _target()
-    return llvm.Target.from_triple(triple).create_target_machine(
-        cpu=cpu, features=features, opt=2, codemodel="jitdefault", jit=True
+def _machine(target: Target) -> Any:
+    if target == host():
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+    else:
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu, features=target.features, opt=2, codemodel="jitdefault", jit=True
     )

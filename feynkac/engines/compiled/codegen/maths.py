@@ -1,82 +1,77 @@
-"""Elementary functions on vectors: within a few ulp, and right at 0, ±inf, NaN and subnormals.
+"""Elementary functions on vectors.
 
-A call into the C library would take the lanes one at a time, so each function reduces its
-argument to a short interval and sums a Taylor series there.
+They are accurate to a few units in the last place, and right at 0, ±inf, NaN and subnormal
+numbers. A call into the C library would take the lanes one at a time, so each function instead
+reduces its argument to a short interval and evaluates a polynomial there.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
+from feynkac.engines.compiled.codegen.polynomials import fitted, multiply_add, polynomial, series
+from feynkac.engines.compiled.codegen.routines import routine
 from feynkac.engines.compiled.codegen.vectors import (
+    ROUNDER,
     Variable,
     Vector,
     aligned,
-    by_lane,
+    in_a_loop,
     intrinsic,
     select,
-    subroutine,
 )
 
 INF, NAN = math.inf, math.nan
 ONE_BITS = 0x3FF0000000000000
+SMALLEST_NORMAL = 2.0**-1022
 _SQRT_HALF_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x4330000000000000
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
-# Constants split so that a multiple of each leading part is exact.
-_LN2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
+# These constants are split into parts, so that a multiple of each leading part is exact.
+LN2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 _HALF_PI_PARTS = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 _LARGEST_REDUCED_ANGLE = 1e5
+_LARGEST_PLAIN_EXPONENT = 708.0
 
-_EXP = [1 / math.factorial(k) for k in range(13)]
-_EXPM1 = [1 / math.factorial(k) for k in range(1, 18)]
-_ATANH = [2 / (2 * k + 1) for k in range(10)]
-_SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
-_COS = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
-_ATAN = [(-1) ** k / (2 * k + 1) for k in range(20)]
-_STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+# Each polynomial stands for what is left of a Taylor series after its first terms, which stay
+# exact. All but those of the exponential are polynomials in x².
+_EXP_REST = series(lambda k: math.factorial(k + 2))
+EXP = (1.0, 1.0, *fitted(_EXP_REST, -0.3467, 0.3467, 10))
+_EXPM1 = (1.0, *fitted(_EXP_REST, -0.7, 0.7, 13))
+TWICE_ATANH = (2.0, *(2 * c for c in fitted(series(lambda k: 2 * k + 3), 0, 0.0295, 7)))
+_SIN = (1.0, *fitted(series(lambda k: -((-1) ** k) * math.factorial(2 * k + 3)), 0, 0.617, 6))
+_COS = (1.0, *fitted(series(lambda k: -((-1) ** k) * math.factorial(2 * k + 2)), 0, 0.617, 7))
+_ATAN = (1.0, *fitted(series(lambda k: -((-1) ** k) * (2 * k + 3)), 0, 0.172, 11))
 
 sqrt = functools.partial(intrinsic, "sqrt")
 floor = functools.partial(intrinsic, "floor")
 copysign = functools.partial(intrinsic, "copysign")
-multiply_add = functools.partial(intrinsic, "fmuladd")
 
 
 def c_function(name: str) -> Callable[..., Vector]:
-    """A function of the C library, called lane by lane."""
-    return functools.partial(by_lane, lambda *lanes: lanes[0].code.call(name, "f", 1, *lanes))
+    """A function of the C library, called on one lane after another."""
+    return functools.partial(in_a_loop, lambda *lanes: lanes[0].code.call(name, "f", 1, *lanes))
 
 
-def patched(value: Vector, is_rare: Vector, exact: Callable[[], Vector]) -> Vector:
-    """`value`, but `exact()` in the rare lanes. That is computed only if there are some."""
+def patched(
+    value: Vector, where: Vector, other: Callable[[], Vector], *, is_rare: bool = True
+) -> Vector:
+    """`value`, but `other()` in the lanes `where` a mask holds. It is computed only if some do."""
     result = Variable(value)
-    with value.code.when(is_rare):
-        result.set(exact(), where=is_rare)
+    with value.code.when(where, is_rare=is_rare):
+        result.set(other(), where=where)
     return result.get()
 
 
 def clip(x: Vector, low: float, high: float) -> Vector:
-    """`x` limited to an interval. NaN passes."""
+    """`x` limited to an interval. NaN stays NaN."""
     x = select(x < low, low, x)
     return select(x > high, high, x)
 
 
-def polynomial(coefficients: Sequence[float], x: Vector) -> Vector:
-    """The constant term comes first. Even and odd terms make two short chains, not one long."""
-    if len(coefficients) > 7:
-        even, odd = (polynomial(coefficients[i::2], x * x) for i in (0, 1))
-        return multiply_add(x, odd, even)
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = multiply_add(x, total, coefficient)
-    return total
-
-
-def _reduced(x: Vector, period: Sequence[float]) -> tuple[Vector, Vector]:
-    """x − k·period for the nearest whole k, and a word whose low bits are k."""
-    shifted = multiply_add(x, 1 / sum(period), _ROUNDER)
+def reduced(x: Vector, period: Sequence[float]) -> tuple[Vector, Vector]:
+    """x − k·period for the nearest whole k, and an integer whose low bits are those of k."""
+    shifted = multiply_add(x, 1 / sum(period), ROUNDER)
     for part in period:
-        x = multiply_add(shifted - _ROUNDER, -part, x)
+        x = multiply_add(shifted - ROUNDER, -part, x)
     return x, shifted.reinterpreted()
 
 
@@ -84,70 +79,95 @@ def _power_of_two(k: Vector) -> Vector:
     return ((k << 52) + ONE_BITS).reinterpreted()
 
 
+def times_power_of_two(x: Vector, k: Vector) -> Vector:
+    """x·2ᵏ, for a k from `reduced`. Two steps reach results that are subnormal or overflow."""
+    return x * _power_of_two(k >> 1) * _power_of_two(k - (k >> 1))
+
+
 def exp_in_range(x: Vector, sign: int = 1) -> Vector:
     """e^(sign·x) for |x| ≤ 708. The two signs share all but their last operations."""
-    rest, k = _reduced(x, _LN2_PARTS)
-    even, odd = (polynomial(_EXP[i::2], rest * rest) for i in (0, 1))
-    return multiply_add(rest * sign, odd, even) * _power_of_two(k * sign)
+    rest, k = reduced(x, LN2_PARTS)
+    even, odd = (polynomial(EXP[i::2], rest * rest) for i in (0, 1))
+    if sign < 0:
+        rest, k = -rest, -k
+    return multiply_add(rest, odd, even) * _power_of_two(k)
 
 
-@subroutine
+@routine()
+def exp_anywhere(x: Vector) -> Vector:
+    """eˣ, by a longer way than `exp` takes for ordinary arguments."""
+    rest, k = reduced(clip(x, -746.0, 710.0), LN2_PARTS)
+    return times_power_of_two(polynomial(EXP, rest), k)
+
+
+def _is_extreme(x: Vector) -> Vector:
+    return abs(x) > _LARGEST_PLAIN_EXPONENT
+
+
+@routine(is_short=True)
 def exp(x: Vector) -> Vector:
-    def near_the_limits() -> Vector:
-        rest, k = _reduced(clip(x, -746.0, 710.0), _LN2_PARTS)
-        return polynomial(_EXP, rest) * _power_of_two(k >> 1) * _power_of_two(k - (k >> 1))
-
-    return patched(exp_in_range(x), abs(x) > 708.0, near_the_limits)
+    return patched(exp_in_range(x), _is_extreme(x), lambda: exp_anywhere(x))
 
 
+@routine(is_short=True)
 def log_of_exp(x: Vector) -> Vector:
-    """log(exp(x)): x itself, unless the exponential leaves the range of ordinary floats."""
-    return patched(x, abs(x) > 708.0, lambda: log(exp(x)))
+    """log(exp(x)), which is x itself unless the exponential leaves the range of ordinary floats."""
+    return patched(x, _is_extreme(x), lambda: log_anywhere(exp_anywhere(x)))
 
 
-@subroutine
+@routine(is_short=True)
 def over_exp(a: Vector, x: Vector) -> Vector:
     """a / exp(x), without the division."""
-    return patched(a * exp_in_range(x, -1), abs(x) > 708.0, lambda: a / exp(x))
+    return patched(a * exp_in_range(x, -1), _is_extreme(x), lambda: a / exp_anywhere(x))
+
+
+def exponent_and_mantissa(x: Vector) -> tuple[Vector, Vector]:
+    """The whole e, and the m between √½ and √2, for which a positive normal x is m·2ᵉ."""
+    bits = x.reinterpreted() + (ONE_BITS - _SQRT_HALF_BITS)
+    exponent = ((bits >> 52) | _TWO_TO_52_BITS).reinterpreted() - (2.0**52 + 1023)
+    return exponent, ((bits & (2**52 - 1)) + _SQRT_HALF_BITS).reinterpreted()
 
 
 def log_in_range(x: Vector) -> Vector:
     """log x for a positive, finite x that is not subnormal."""
-    bits = x.reinterpreted() + (ONE_BITS - _SQRT_HALF_BITS)
-    exponent = ((bits >> 52) | _TWO_TO_52_BITS).reinterpreted() - (2.0**52 + 1023)
-    mantissa = ((bits & (2**52 - 1)) + _SQRT_HALF_BITS).reinterpreted()
-    s = (mantissa - 1) / (mantissa + 1)
-    return multiply_add(exponent, math.log(2), s * polynomial(_ATANH, s * s))
+    exponent, mantissa = exponent_and_mantissa(x)
+    s = (mantissa - 1) / (mantissa + 1)  # log m = 2 atanh s
+    return multiply_add(exponent, math.log(2), s * polynomial(TWICE_ATANH, s * s))
 
 
-@subroutine
+@routine()
+def log_anywhere(x: Vector) -> Vector:
+    """log x, by a longer way than `log` takes for ordinary arguments."""
+    is_tiny = x < SMALLEST_NORMAL
+    value = log_in_range(select(is_tiny, x * 2.0**54, x)) - select(is_tiny, 54 * math.log(2), 0.0)
+    return select(x > 0, select(x < INF, value, INF), select(x == 0, -INF, NAN))
+
+
+@routine(is_short=True)
 def log(x: Vector) -> Vector:
-    def special() -> Vector:
-        subnormal = log_in_range(x * 2.0**54) - 54 * math.log(2)
-        return select(x > 0, select(x < INF, subnormal, INF), select(x == 0, -INF, NAN))
-
-    return patched(log_in_range(x), ~((x >= 2.0**-1022) & (x < INF)), special)
+    is_ordinary = (x >= SMALLEST_NORMAL) & (x < INF)
+    return patched(log_in_range(x), ~is_ordinary, lambda: log_anywhere(x))
 
 
-@subroutine
+@routine()
 def log1p(x: Vector) -> Vector:
     u = 1 + x
     lost_in_rounding = select((u > 0) & (u < INF), (x - (u - 1)) / u, 0.0)
     return select(u == 1, x, log(u) + lost_in_rounding)
 
 
-@subroutine
+@routine()
 def expm1(x: Vector) -> Vector:
-    return select(abs(x) < 0.7, x * polynomial(_EXPM1, x), exp(x) - 1)
+    return patched(x * polynomial(_EXPM1, x), abs(x) > 0.7, lambda: exp(x) - 1, is_rare=False)
 
 
-@subroutine
+@routine()
 def tanh(x: Vector) -> Vector:
     grown = expm1(2 * clip(abs(x), 0.0, 20.0))
     return copysign(grown / (grown + 2), x)
 
 
-@subroutine
+@routine()
 def log_add_exp(a: Vector, b: Vector) -> Vector:
     return select(a == b, a + math.log(2), select(a > b, a, b) + log1p(exp(-abs(a - b))))
 
@@ -158,7 +178,8 @@ def sin_and_cos_in_range(x: Vector) -> tuple[Vector, Vector]:
 
 
 def _turned_sine(x: Vector, quarter_turns: int, name: str) -> Vector:
-    rest, quadrant = _reduced(x, _HALF_PI_PARTS)
+    """sin(x + quarter_turns·π/2). The C function `name` takes over for large angles."""
+    rest, quadrant = reduced(x, _HALF_PI_PARTS)
     quadrant = quadrant + quarter_turns
     sine, cosine = sin_and_cos_in_range(rest)
     value = select((quadrant & 1) == 0, sine, cosine)
@@ -166,17 +187,17 @@ def _turned_sine(x: Vector, quarter_turns: int, name: str) -> Vector:
     return patched(value, abs(x) > _LARGEST_REDUCED_ANGLE, lambda: c_function(name)(x))
 
 
-@subroutine
+@routine()
 def sin(x: Vector) -> Vector:
     return select(x == 0, x, _turned_sine(x, 0, "sin"))
 
 
-@subroutine
+@routine()
 def cos(x: Vector) -> Vector:
     return _turned_sine(x, 1, "cos")
 
 
-@subroutine
+@routine()
 def arctan2(y: Vector, x: Vector) -> Vector:
     is_steep = abs(y) > abs(x)
     short, long = select(is_steep, abs(x), abs(y)), select(is_steep, abs(y), abs(x))
@@ -188,41 +209,17 @@ def arctan2(y: Vector, x: Vector) -> Vector:
     return copysign(select(x.reinterpreted() < 0, math.pi - angle, angle), y)
 
 
-@subroutine
+@routine()
 def hypot(a: Vector, b: Vector) -> Vector:
     squares = a * a + b * b
     is_rare = ~((squares > 1e-290) & (squares < INF))
     return patched(sqrt(squares), is_rare, lambda: c_function("hypot")(a, b))
 
 
-@subroutine
-def power(base: Vector, exponent: Vector) -> Vector:
-    # exp(y log x) would lose up to |y log x| ulp, so all but the common cases go to the C library.
-    is_root = (exponent == 0.5) & (base > 0)
-    common = select(is_root, sqrt(base), base * base)
-    return patched(common, ~is_root & (exponent != 2), lambda: c_function("pow")(base, exponent))
-
-
-@subroutine
+@routine()
 def fmod(a: Vector, b: Vector) -> Vector:
     size, step = aligned(abs(a), abs(b))
     quotient = floor(size / step)
     rest = intrinsic("fma", -quotient, step, size)
     rest = copysign(select(rest < 0, rest + step, rest), a)
     return patched(rest, ~((quotient < 2.0**50) & (step < INF)), lambda: c_function("fmod")(a, b))
-
-
-@subroutine
-def log_gamma(x: Vector) -> Vector:
-    """log Γ(x) for x > 0, by Stirling's series. Near its zeros the error is 1e-14 absolute."""
-
-    def rising_product() -> Vector:
-        return log(functools.reduce(Vector.__mul__, (x + k for k in range(10))))
-
-    is_small = x < 10
-    z = select(is_small, x + 10, x)
-    inverse = 1 / z
-    series = inverse * polynomial(_STIRLING, inverse * inverse) + 0.5 * math.log(2 * math.pi)
-    value = (z - 0.5) * (log_in_range(z) - 1) + (series - 0.5)
-    value = value - patched(x.full(0.0), is_small, rising_product)
-    return select((x == 1) | (x == 2), 0.0, value)

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.engines.compiled.codegen import maths
+from feynkac.engines.compiled.codegen import maths, special
 from feynkac.engines.compiled.codegen.maths import c_function, copysign, exp, log, log1p
-from feynkac.engines.compiled.codegen.vectors import Vector, aligned, by_lane, intrinsic, select
+from feynkac.engines.compiled.codegen.powers import power
+from feynkac.engines.compiled.codegen.routines import routine
+from feynkac.engines.compiled.codegen.vectors import Vector, aligned, in_a_loop, intrinsic, select
 from feynkac.engines.compiled.graph import signature
 
 SCIPY_PREFIX = "feynkac_scipy_"
@@ -24,7 +26,7 @@ def _divide(a: Vector, b: Vector) -> Vector:
     # Multiplying is far cheaper, and exact if the shared divisor is a power of two.
     inverse = 1 / b
     is_exact = ((b.reinterpreted() | inverse.reinterpreted()) << 12 == 0) & (b * inverse == 1)
-    return maths.patched(a * inverse, ~is_exact, lambda: a / b)
+    return maths.patched(a * inverse, ~is_exact, lambda: a / b, is_rare=False)
 
 
 def _divmod(a: Vector, b: Vector) -> tuple[Vector, Vector]:
@@ -62,16 +64,17 @@ def _times_log(logarithm: Callable[[Vector], Vector]) -> Callable[..., Vector]:
     return lambda x, y: select((x == 0) & (y == y), 0.0, x * logarithm(y))
 
 
+@routine()
 def _gammaln(x: Vector) -> Vector:
     is_rare = ~((x > 1e-300) & (x < 1e300))
-    return maths.patched(maths.log_gamma(x), is_rare, lambda: _scipy_function("gammaln")(x))
+    return maths.patched(special.log_gamma(x), is_rare, lambda: _scipy_function("gammaln")(x))
 
 
 def _scipy_function(name: str) -> Callable[..., Vector]:
     def call(*lanes: Vector) -> Vector:
         return lanes[0].code.call(SCIPY_PREFIX + name, "f", 1, *lanes, "i32 0")
 
-    return functools.partial(by_lane, call)
+    return functools.partial(in_a_loop, call)
 
 
 _ON_ANY_KIND: dict[str, Callable[..., Vector]] = {
@@ -118,8 +121,8 @@ _ON_FLOATS: dict[str, Callable[..., Vector]] = {
     "signbit": lambda x: x.reinterpreted() < 0,
     "heaviside": lambda x, h: select(x == 0, h, select(x > 0, 1.0, select(x < 0, 0.0, x))),
     "fmod": maths.fmod,
-    "power": maths.power,
-    "float_power": maths.power,
+    "power": power,
+    "float_power": power,
     "hypot": maths.hypot,
     "exp": exp,
     "expm1": maths.expm1,
@@ -139,6 +142,7 @@ _ON_FLOATS: dict[str, Callable[..., Vector]] = {
 }
 _FROM_SCIPY: dict[str, Callable[..., Vector]] = {
     "gammaln": _gammaln,
+    **{f.__name__: f for f in (special.erf, special.erfc, special.ndtr, special.log_ndtr)},
     "expit": lambda x: 1 / (1 + exp(-x)),
     "log_expit": lambda x: -maths.log_add_exp(x.full(0.0), -x),
     "xlogy": _times_log(log),
@@ -174,14 +178,15 @@ def _writer(ufunc: np.ufunc, kinds: str) -> Callable[..., Vector] | None:
 @functools.cache
 def scipy_address(name: str) -> int | None:
     """The address of the C function, on doubles alone, behind a `scipy.special` ufunc."""
-    from scipy import special
+    import scipy.special
     from scipy.special import cython_special
 
     def from_capsule(function: str, result: Any, *operands: Any) -> Any:
         types = (ctypes.py_object, ctypes.c_char_p)[: len(operands)]
         return ctypes.PYFUNCTYPE(result, *types)((function, ctypes.pythonapi))(*operands)
 
-    wanted = f"double ({'double, ' * getattr(special, name).nin}int __pyx_skip_dispatch)".encode()
+    n_operands = getattr(scipy.special, name).nin
+    wanted = f"double ({'double, ' * n_operands}int __pyx_skip_dispatch)".encode()
     for exported, capsule in cython_special.__pyx_capi__.items():  # type: ignore[attr-defined]
         is_named = exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name
         if is_named and from_capsule("PyCapsule_GetName", ctypes.c_char_p, capsule) == wanted:

@@ -4,29 +4,30 @@ Explicit vectors, unlike scalar loops left to an auto-vectoriser, stay vectorise
 rejection sampling and table look-ups, and compile in a tenth of a second.
 """
 
-import functools
+import operator
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-LANES = 32
-"""Particles in one vector: several registers, whose long chains of operations then overlap.
-Random numbers are keyed by it, so it is the same on every CPU."""
-_TYPES = {"f": "double", "i": "i64", "b": "i1", "p": "ptr"}
-_SUFFIXES = {"f": "f64", "i": "i64", "b": "i1"}
-_MAX_INLINED_CALLS = 60
+from feynkac.engines.compiled.codegen.targets import Target, host
+
+LANES = host().lanes
+"""The number of particles in a vector on this machine."""
+ROUNDER = 1.5 * 2.0**52
+"""Adding this to a float leaves the nearest integer in the low bits of the sum."""
+# The kinds are float, integer, bool and pointer, and LLVM's own one-bit flag. A vector of bools
+# fills each lane with ones or zeros, as the processor does, unless it has registers for masks.
+_TYPES = {"f": "double", "i": "i64", "b": "i64", "p": "ptr", "flag": "i1"}
+_SUFFIXES = {"f": "f64", "i": "i64"}
+_MAX_INLINED_CALLS = 6
+_SELDOM = '!prof !{!"branch_weights", i32 1, i32 2000}'
 
 
-def llvm_type(kind: str, width: int) -> str:
-    """The name of a type. Width 1, for values that all particles share, is a plain scalar."""
-    return _TYPES[kind] if width == 1 else f"<{width} x {_TYPES[kind]}>"
-
-
-def _binary(instructions: dict[str, str], kind: str = "", reflected: bool = False) -> Any:
+def _binary(instructions: dict[str, str], reflected: bool = False) -> Any:
     def apply(self: "Vector", other: Any) -> "Vector":
         a, b = aligned(other, self) if reflected else aligned(self, other)
-        return a.like(f"{instructions[a.kind]} {a}, {b.name}", kind or a.kind)
+        return a.like(f"{instructions[a.kind]} {a}, {b.name}")
 
     return apply
 
@@ -36,7 +37,12 @@ def _both_ways(**instructions: str) -> tuple[Any, Any]:
 
 
 def _comparison(on_floats: str, on_integers: str) -> Any:
-    return _binary({"f": f"fcmp {on_floats}", "i": f"icmp {on_integers}"}, "b")
+    def compare(self: "Vector", other: Any) -> "Vector":
+        a, b = aligned(self, other)
+        how = f"fcmp {on_floats}" if a.kind == "f" else f"icmp {on_integers}"
+        return a.like(f"{how} {a}, {b.name}", "flag").to("b")
+
+    return compare
 
 
 class Vector:
@@ -44,7 +50,8 @@ class Vector:
 
     def __init__(self, code: "Function", name: str, kind: str, width: int) -> None:
         self.code, self.name, self.kind, self.width = code, name, kind, width
-        self.type = llvm_type(kind, width)
+        self.type = code.type_of(kind, width)
+        self._floats: Vector | None = None  # those that these integers were converted from
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -83,24 +90,58 @@ class Vector:
 
     def to(self, kind: str) -> "Vector":
         """Convert, as `astype` does."""
-        if kind == self.kind or kind == "b":
-            return self if kind == self.kind else self != 0
-        if self.kind == "f":  # NumPy gives the lowest integer where there is no right one
-            whole = self.like(f"fptosi {self} to {llvm_type('i', self.width)}", "i")
-            return select(abs(self) < 2.0**63, whole, -(2**63))
-        how = {"if": "sitofp", "bf": "uitofp", "bi": "zext", "ip": "inttoptr"}[self.kind + kind]
-        return self.like(f"{how} {self} to {llvm_type(kind, self.width)}", kind)
+        if kind == self.kind:
+            return self
+        wanted = self.code.type_of(kind, self.width)
+        if wanted == self.type and {kind, self.kind} != {"b", "i"}:
+            return Vector(self.code, self.name, kind, self.width)
+        match self.kind, kind:
+            case "b", "flag":
+                return self.like(f"icmp slt {self}, zeroinitializer", kind)
+            case "b", _:
+                return select(self, self.full(1, kind), 0)
+            case "f" | "i", "b":
+                return self != 0
+            case "f", "i":
+                return self._as_integers()
+            case "i", "f":
+                return self._as_floats()
+        return self.like(f"{'sext' if kind == 'b' else 'inttoptr'} {self} to {wanted}", kind)
+
+    def _as_integers(self) -> "Vector":
+        # NumPy gives the lowest integer where there is no right one.
+        x = select(abs(self) < 2.0**63, self, -(2.0**63))
+        if self.width == 1 or not self.code.module.target.converts_lane_by_lane:
+            return x.like(f"fptosi {x} to {self.code.type_of('i', self.width)}", "i")
+        x = intrinsic("trunc", x)
+        high = intrinsic("fma", x, 2.0**-32, ROUNDER)
+        low = intrinsic("fma", high - ROUNDER, -(2.0**32), x) + ROUNDER
+        integers = (high.reinterpreted() << 32) + (low.reinterpreted() - _bits(ROUNDER))
+        integers._floats = x + 0.0  # the sum turns −0 into 0
+        return integers
+
+    def _as_floats(self) -> "Vector":
+        if self._floats is not None:
+            return self._floats
+        if self.width == 1 or not self.code.module.target.converts_lane_by_lane:
+            return self.like(f"sitofp {self} to {self.code.type_of('f', self.width)}", "f")
+        # Each half of the integer is placed in the low bits of a float's mantissa.
+        high = ((self >> 32) ^ _bits(2.0**84 + 2.0**63)).reinterpreted()
+        low = ((self & 0xFFFFFFFF) | _bits(2.0**52)).reinterpreted()
+        return (high - (2.0**84 + 2.0**63 + 2.0**52)) + low
 
     def reinterpreted(self) -> "Vector":
         """The bits of floats as integers, or the reverse."""
         kind = "i" if self.kind == "f" else "f"
-        return self.like(f"bitcast {self} to {llvm_type(kind, self.width)}", kind)
+        return self.like(f"bitcast {self} to {self.code.type_of(kind, self.width)}", kind)
 
     def spread(self, width: int) -> "Vector":
         """A shared value in each of `width` lanes."""
         if self.width == width:
             return self
-        wide = f"insertelement {llvm_type(self.kind, width)} poison, {self}, i32 0"
+        if self.kind == "b":
+            return (-self.to("i")).spread(width) < 0
+        wide = f"insertelement {self.code.type_of(self.kind, width)} poison, {self}, i32 0"
         first = self.code.emit(wide, self.kind, width)
         return first.shuffled(first, [0] * width)
 
@@ -113,18 +154,28 @@ class Vector:
         """One lane."""
         if self.width == 1:
             return self
+        if self.kind == "b":
+            return self.to("flag").lane(index).to("b")
         return self.code.emit(f"extractelement {self}, i32 {index}", self.kind, 1)
+
+    def folded(self, combine: "Callable[[Vector, Vector], Vector]", width: int = 1) -> "Vector":
+        """Combine the two halves of this vector, again and again, until `width` lanes are left."""
+        x = self
+        while (half := x.width // 2) >= max(width, 2):
+            x = combine(x.shuffled(x, range(half)), x.shuffled(x, range(half, 2 * half)))
+        return x if x.width <= width else combine(x.lane(0), x.lane(1))
 
     def any(self) -> "Vector":
         """Whether any lane is true."""
         if self.width == 1:
             return self
-        return self.code.call(f"llvm.vector.reduce.or.v{self.width}i1", "b", 1, self)
+        flags = self.folded(operator.or_, self.code.module.target.register_width).to("flag")
+        return self.code.call(f"llvm.vector.reduce.or.v{flags.width}i1", "b", 1, flags)
 
     def load(self, offset: Any, kind: str, width: int = 1) -> "Vector":
         """Read `width` consecutive 8-byte numbers through this pointer."""
         return self.code.emit(
-            f"load {llvm_type(kind, width)}, {self._at(offset)}, align 8", kind, width
+            f"load {self.code.type_of(kind, width)}, {self._at(offset)}, align 8", kind, width
         )
 
     def store(self, offset: Any, value: "Vector") -> None:
@@ -155,31 +206,48 @@ class Variable:
 
 
 class Module:
-    """The functions of one kernel, as LLVM source."""
+    """Functions that are compiled together. Its `str` is their LLVM source."""
 
-    def __init__(self) -> None:
+    def __init__(self, target: Target | None = None, *, is_routine: bool = False) -> None:
+        self.target, self.is_routine = target or host(), is_routine
         self.functions: dict[str, Function] = {}
         self.declarations: dict[str, str] = {}
-        self.n_calls = 0
+        self._n_calls = 0
+        self._short: dict[str, Callable[[Module], Function]] = {}
+
+    def note_call(self, symbol: str, define: "Callable[[Module], Function] | None") -> None:
+        """Count a call of a routine. If it is short, `define` can write a copy of it here."""
+        self._n_calls += 1
+        if define:
+            self._short[symbol] = define
 
     def __str__(self) -> str:
-        # Inlining pays for a model of ordinary size; beyond that it only slows compilation.
-        inlining = "alwaysinline" if self.n_calls <= _MAX_INLINED_CALLS else "noinline"
-        bodies = (function.source(inlining) for function in self.functions.values())
-        return "\n".join([*self.declarations.values(), *bodies])
+        # A copy saves a call, which is worth the time to compile it only in a small kernel.
+        if self.is_routine or self._n_calls <= _MAX_INLINED_CALLS:
+            while missing := [name for name in self._short if name not in self.functions]:
+                self._short[missing[0]](self).is_inlined = True
+        declared = (line for name, line in self.declarations.items() if name not in self.functions)
+        return "\n".join([*declared, *map(str, self.functions.values())])
 
 
 class Function:
-    """An LLVM function being written. One whose name starts with a dot is private."""
+    """An LLVM function that is being written."""
 
     def __init__(self, module: Module, name: str, parameters: Sequence[tuple[str, int]]) -> None:
-        self.module, self.name = module, name
+        self.module, self.name, self.lanes = module, name, module.target.lanes
+        self.is_inlined = False
         self.lines: list[str] = []
         self.slots: list[str] = []
         self._n_names = 0
         self.parameters = [Vector(self, self.new_name(), *each) for each in parameters]
         self.result: Vector
         module.functions[name] = self
+
+    def type_of(self, kind: str, width: int) -> str:
+        """LLVM's name for a type. A value of width 1, which all particles share, is a scalar."""
+        is_flag = kind == "b" and (width == 1 or self.module.target.has_mask_registers)
+        lane = _TYPES["flag" if is_flag else kind]
+        return lane if width == 1 else f"<{width} x {lane}>"
 
     def new_name(self) -> str:
         """A name for a value or a label."""
@@ -194,21 +262,32 @@ class Function:
 
     def constant(self, value: Any, kind: str, width: int = 1) -> Vector:
         """A literal. A sequence gives each lane its own."""
-        values = value if isinstance(value, Sequence) else [value] * width
-        literals = [_literal(each, kind) for each in values]
-        lanes = ", ".join(f"{_TYPES[kind]} {literal}" for literal in literals)
-        return Vector(self, literals[0] if len(values) == 1 else f"<{lanes}>", kind, len(values))
+        lane = self.type_of(kind, width).split()[-1].rstrip(">")
+        if isinstance(value, Sequence):
+            lanes = ", ".join(f"{lane} {_literal(each, kind)}" for each in value)
+            return Vector(self, f"<{lanes}>", kind, len(value))
+        literal = _literal(value, kind)
+        name = literal if width == 1 else f"<{', '.join([f'{lane} {literal}'] * width)}>"
+        return Vector(self, name, kind, width)
 
-    def call(self, name: str, kind: str, width: int, *operands: Any) -> Vector:
-        """Call a function of this module, of LLVM or of the process."""
-        result = llvm_type(kind, width)
-        if name not in self.module.functions:
-            types = ", ".join(
-                str(operand).rpartition(" ")[0] if isinstance(operand, str) else operand.type
-                for operand in operands
-            )
-            self.module.declarations[name] = f"declare {result} @{name}({types})"
+    def call(
+        self, name: str, kind: str, width: int, *operands: Any, is_pure: bool = False
+    ) -> Vector:
+        """Call a function by its symbol. LLVM may drop or merge the calls of a pure one."""
+        result = self.type_of(kind, width)
+        types = ", ".join(
+            operand.rpartition(" ")[0] if isinstance(operand, str) else operand.type
+            for operand in operands
+        )
+        promises = "nounwind willreturn memory(none)" if is_pure else ""
+        self.module.declarations[name] = f"declare {result} @{name}({types}) {promises}"
         return self.emit(f"call {result} @{name}({', '.join(map(str, operands))})", kind, width)
+
+    def reserve(self, kind: str, width: int) -> Vector:
+        """A pointer to room for one vector on the stack."""
+        pointer = Vector(self, self.new_name(), "p", 1)
+        self.slots.append(f"{pointer.name} = alloca [{width} x {_TYPES[kind]}], align 16")
+        return pointer
 
     def give(self, result: Vector) -> None:
         """Return `result`."""
@@ -216,10 +295,14 @@ class Function:
         self.lines += [f"ret {result}", f"{self.new_name()[1:]}:"]
 
     @contextmanager
-    def when(self, condition: Vector) -> Iterator[None]:
-        """Run the enclosed code only if any lane of `condition` is true."""
+    def when(self, condition: Vector, *, is_rare: bool = True) -> Iterator[None]:
+        """Run the enclosed code only if any lane of `condition` is true.
+
+        Rare code is laid out, and given registers, so that it costs the other code least.
+        """
         inside, after = self.new_name(), self.new_name()
-        self.lines += [f"br {condition.any()}, label {inside}, label {after}", f"{inside[1:]}:"]
+        branch = f"br {condition.any()}, label {inside}, label {after}"
+        self.lines += [f"{branch}, {_SELDOM}" if is_rare else branch, f"{inside[1:]}:"]
         yield
         self.lines += [f"br label {after}", f"{after[1:]}:"]
 
@@ -245,34 +328,15 @@ class Function:
     def each_vector(self, begin: Any, end: Vector) -> Iterator[Vector]:
         """Loop over the particles from `begin` to `end`, given the first of each vector."""
         with self.loop() as (number, go_on):
-            first = number * LANES + begin
+            first = number * self.lanes + begin
             go_on(first < end)
             yield first
 
-    def source(self, inlining: str) -> str:
-        """The finished function."""
-        linkage, attributes = ("internal", inlining) if self.name[0] == "." else ("", "")
+    def __str__(self) -> str:
+        linkage, attributes = ("internal", "alwaysinline") if self.is_inlined else ("", "")
         head = f"{linkage} {self.result.type} @{self.name}({', '.join(map(str, self.parameters))})"
         body = "\n".join([*self.slots, *self.lines, "unreachable"])
         return f"define {head} nounwind {attributes} {{\n{body}\n}}"
-
-
-def subroutine(write: Callable[..., Vector]) -> Callable[..., Vector]:
-    """Write a function of vectors once for each module and operand types, and call it."""
-
-    @functools.wraps(write)
-    def call(*operands: Vector) -> Vector:
-        code = operands[0].code
-        types = [(operand.kind, operand.width) for operand in operands]
-        name = f".{write.__name__}." + "".join(f"{kind}{width}" for kind, width in types)
-        if name not in code.module.functions:
-            function = Function(code.module, name, types)
-            function.give(write(*function.parameters))
-        result = code.module.functions[name].result
-        code.module.n_calls += code.name[0] != "." and result.width > 1
-        return code.call(name, result.kind, result.width, *operands)
-
-    return call
 
 
 def aligned(*operands: Any) -> list[Vector]:
@@ -290,7 +354,7 @@ def select(condition: Vector, a: Any, b: Any) -> Vector:
     if not isinstance(a, Vector) and not isinstance(b, Vector):
         a = condition.full(a, "f")
     a, b, condition = aligned(a, b, condition)
-    return a.like(f"select {condition}, {a}, {b}")
+    return a.like(f"select {condition.to('flag')}, {a}, {b}")
 
 
 def intrinsic(name: str, *operands: Any) -> Vector:
@@ -301,7 +365,7 @@ def intrinsic(name: str, *operands: Any) -> Vector:
 
 
 def by_lane(function: Callable[..., Vector], *operands: Vector) -> Vector:
-    """Apply a scalar function to one lane after another."""
+    """Apply a scalar function of a few instructions, which is written out for each lane."""
     vectors = aligned(*operands)
     results = [function(*(v.lane(i) for v in vectors)) for i in range(vectors[0].width)]
     joined = results[0].spread(len(results))
@@ -310,7 +374,33 @@ def by_lane(function: Callable[..., Vector], *operands: Vector) -> Vector:
     return joined
 
 
+def in_a_loop(
+    function: Callable[..., Vector], *operands: Vector, where: Vector | None = None
+) -> Vector:
+    """Apply a slow scalar function of floats to each lane, or to those `where` a mask holds.
+
+    The other lanes keep the value of the first operand.
+    """
+    vectors = aligned(*operands, *([] if where is None else [where.to("f")]))
+    code, width = vectors[0].code, vectors[0].width
+    if width == 1 and where is None:
+        return function(*vectors)
+    rows = [code.reserve("f", width) for _ in vectors]
+    for row, vector in zip(rows, vectors, strict=True):
+        row.store(0, vector)
+    with code.loop() as (lane, go_on):
+        is_wanted = code.constant(1, "b") if where is None else rows[-1].load(lane, "f") != 0
+        with code.when(is_wanted, is_rare=False):
+            rows[0].store(lane, function(*(row.load(lane, "f") for row in rows[: len(operands)])))
+        go_on(lane + 1 < width)
+    return rows[0].load(0, "f", width)
+
+
+def _bits(value: float) -> int:
+    return int.from_bytes(struct.pack(">d", value), "big")
+
+
 def _literal(value: Any, kind: str) -> str:
     if kind == "f":
-        return "0x" + struct.pack(">d", value).hex()
-    return str(value & 1 if kind == "b" else (value + 2**63) % 2**64 - 2**63)
+        return f"0x{_bits(value):016X}"
+    return str(-(value & 1) if kind == "b" else (value + 2**63) % 2**64 - 2**63)

@@ -1,0 +1,71 @@
+"""Functions of vectors that are compiled once and shared by all kernels.
+
+LLVM's time grows with the code that it is given, and a sampler or a special function is hundreds
+of instructions long. So a kernel only declares such a routine. The loader compiles each routine
+by itself when a kernel first needs it, and keeps it in the disk cache.
+"""
+
+import functools
+import re
+from collections.abc import Callable, Sequence
+
+from feynkac.engines.compiled.codegen.targets import Target
+from feynkac.engines.compiled.codegen.vectors import Function, Module, Vector
+
+_PREFIX = "feynkac."
+_writers: dict[str, Callable[..., Vector]] = {}
+
+
+def routine(
+    *, is_short: bool = False, is_draw: bool = False
+) -> Callable[[Callable[..., Vector]], Callable[..., Vector]]:
+    """Turn a function that writes code into one that writes a call of that code.
+
+    The function must return floats, and its result must depend on its operands alone.
+
+    Parameters
+    ----------
+    is_short
+        Whether the routine is so quick that a small kernel gains by having its own copy.
+    is_draw
+        Whether the result differs between particles even when all the operands are shared.
+    """
+
+    def decorate(write: Callable[..., Vector]) -> Callable[..., Vector]:
+        _writers[write.__name__] = write
+
+        @functools.wraps(write)
+        def call(*operands: Vector) -> Vector:
+            code = operands[0].code
+            width = code.lanes if is_draw else max(operand.width for operand in operands)
+            types = "".join(f"{operand.kind}{operand.width}" for operand in operands)
+            symbol = f"{_PREFIX}{write.__name__}.{types}"
+            if width > 1:
+                code.module.note_call(
+                    symbol, functools.partial(_define, symbol) if is_short else None
+                )
+            return code.call(symbol, "f", width, *operands, is_pure=True)
+
+        return call
+
+    return decorate
+
+
+def routines_needed(source: str) -> Sequence[str]:
+    """The symbols of the routines that `source` calls but does not define."""
+    return re.findall(rf"^declare [^@]*@({re.escape(_PREFIX)}[\w.]+)", source, re.MULTILINE)
+
+
+def routine_source(symbol: str, target: Target) -> str:
+    """The LLVM source of one routine."""
+    module = Module(target, is_routine=True)
+    _define(symbol, module)
+    return str(module)
+
+
+def _define(symbol: str, module: Module) -> Function:
+    _, name, types = symbol.split(".")
+    parameters = [(kind, int(width)) for kind, width in re.findall(r"(\D)(\d+)", types)]
+    function = Function(module, symbol, parameters)
+    function.give(_writers[name](*function.parameters))
+    return function
