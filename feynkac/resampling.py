@@ -118,7 +118,7 @@ def draw_ancestors(
         _draw_in_strata(scheme == STRATIFIED, weights, len(out) / total, uniforms, out)
 
 
-@native
+@callable_natively
 def _last_positive(weights: Floats) -> int:
     last = len(weights) - 1
     while last > 0 and weights[last] <= 0:
@@ -126,7 +126,7 @@ def _last_positive(weights: Floats) -> int:
     return last
 
 
-@native
+@callable_natively
 def _draw_in_strata(
     is_stratified: bool, weights: Floats, scale: float, uniforms: Floats, out: Indices
 ) -> None:
@@ -175,7 +175,7 @@ def draw_independently(weights: Floats, uniforms: Floats, out: Indices) -> None:
         out[j] = found
 
 
-@native
+@callable_natively
 def _draw_after_whole_parts(
     is_pairwise: bool, weights: Floats, scale: float, uniforms: Floats, out: Indices
 ) -> None:

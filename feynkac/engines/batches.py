@@ -12,7 +12,8 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines import sweeps
 from feynkac.engines.filters import WORK_PER_CALL
-from feynkac.engines.loop import Policy, new_workspace, run_steps
+from feynkac.engines.loop import run_steps
+from feynkac.engines.records import Policy, Programs, Steps, keep_only, new_scratch
 from feynkac.native import native
 from feynkac.native.pointers import call, increase, read, write
 from feynkac.resources.threads import start_helper
@@ -115,13 +116,8 @@ def _serve(
 ) -> bool:
     """Run up to `limit` filters. If none is left to claim, wait for the rest and return true."""
     shared, count = np.int64(queue.ctypes.data), len(programs)
-    lineage, trail, chances, reference = (
-        np.empty((0, 0), np.int64),
-        np.empty((0, 0, 0)),
-        np.empty(0),
-        np.empty((0, 0)),
-    )
-    work = new_workspace(out.shape[1], out.shape[2])
+    scratch = new_scratch(job, policy.n, out.shape[1], out.shape[2], out_records.shape[1])
+    no_reference = np.empty((0, 0))
     for _ in range(limit):
         f = increase(shared, _NEXT, 1)
         while read(shared, _N_READY) <= f if f < count else read(shared, _N_DONE) < count:
@@ -131,26 +127,15 @@ def _serve(
         if f >= count or read(shared, _IS_CANCELLED):
             return True
         if programs[f, 0]:
-            reached, _ = run_steps(
-                programs[f, 0],
-                programs[f, 1],
-                np.int64(0),
-                None,
-                None,
+            reached, _, _ = run_steps(
+                Programs(programs[f, 0], programs[f, 1], np.int64(0)),  # type: ignore[arg-type]
                 policy,
-                job,
-                work,
-                keys[f],
-                start,
-                stop,
+                None,
+                Steps(keys[f], start, stop, no_reference),
                 clouds[f % len(clouds)],
                 records[f],
-                out[f],
-                out_records[f : f + 1],
-                lineage,
-                trail,
-                chances,
-                reference,
+                keep_only(out[f], out_records[f : f + 1]),
+                scratch,
             )
             is_through[f] = reached == stop
         increase(shared, _N_DONE, 1)

@@ -6,7 +6,7 @@ from feynkac.engines import sweeps
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import stride_for
 from feynkac.engines.compiled.graph import Layout
-from feynkac.engines.filters import failure
+from feynkac.engines.compiling import failure
 from feynkac.engines.numpy_engine import NumpyProgram
 from feynkac.engines.tasks import Task
 

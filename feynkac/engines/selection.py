@@ -12,8 +12,9 @@ import numpy as np
 from feynkac import resampling as schemes
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.clouds import read_particles, read_weights
-from feynkac.engines.loop import Policy
-from feynkac.engines.numpy_engine import generator_for
+from feynkac.engines.compiled.program import Program
+from feynkac.engines.numpy_engine import NumpyProgram, generator_for
+from feynkac.engines.records import Hooks, Policy
 from feynkac.errors import ModelError
 from feynkac.schedules import as_schedule
 
@@ -54,15 +55,21 @@ class Selection:
         """Whether the user's code must be called, which native code cannot do."""
         return self.priority is not None or self.resampler is not None
 
-    def hooks(self, move: Any) -> tuple[Any, Any]:
-        """The loop's `prioritise` and `choose`, for the particles that the program `move` draws."""
-        return self.priority and functools.partial(
-            self._prioritise, move
-        ), self.resampler and self._choose
+    def hooks(self, move: Program | NumpyProgram) -> Hooks | None:
+        """The user's functions as the loop calls them, for the particles that `move` draws."""
+        if not self.has_functions:
+            return None
+        return Hooks(
+            None if self.priority is None else functools.partial(self._prioritise, move),
+            None if self.resampler is None else self._choose,
+        )
 
-    def _prioritise(self, move: Any, t: int, cloud: Floats, shift: float, guide: Floats) -> None:
+    def _prioritise(
+        self, move: Program | NumpyProgram, t: int, cloud: Floats, shift: float, guide: Floats
+    ) -> None:
         """Replace the weights in the log-scores `guide` by the user's priorities."""
         assert self.priority is not None
+        assert move.layout is not None
         n = self.policy.n
         weights = read_weights(cloud, n)
         scores = np.asarray(

@@ -8,9 +8,9 @@ claims them too, so it never waits for a helper that has not started.
 import ctypes
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba.extending import overload
@@ -18,12 +18,18 @@ from numba.extending import overload
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.compiled.codegen.library import LOGARITHMS, MOMENTS, UNIFORMS, WEIGH, addresses
 from feynkac.engines.compiled.program import entry_for
-from feynkac.native import borrowing, callable_natively
+from feynkac.native import borrowing, callable_natively, part_of_caller
 from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
 from feynkac.resources.threads import start_helper
 
-NO_KERNEL, ALL_DEAD, RAISED = 3, 4, 5
-"""Statuses, beside those of a kernel."""
+# How a sweep or a step can end. A kernel has further statuses, for a NaN or a failed check.
+OK = 0
+NO_KERNEL = 3  # the model raised when this step was traced
+ALL_DEAD = 4  # every particle has weight zero
+RAISED = 5  # the model raised on the NumPy engine
+
+Runnable: TypeAlias = int | Callable[[int, int, Floats, Floats, float], int]
+"""A compiled program's address or, outside native code, a `NumpyProgram`."""
 
 # A job holds the addresses of the library's loops, and then these fields.
 # One claim flag for each block follows them.
@@ -70,46 +76,61 @@ def _yield_address() -> int:
     return ctypes.cast(give_way, ctypes.c_void_p).value or 0
 
 
+class Tally(NamedTuple):
+    """What a sweep needs besides the clouds, and where it leaves the weights that it finds."""
+
+    job: Indices
+    """Describes the current sweep to the threads that share it."""
+    weights: Floats
+    """The weights, each relative to the largest in its block. If empty, nothing is weighed."""
+    sums: Floats
+    """For each block, its largest log-weight, Σw, Σw² and its status."""
+    moments: Floats
+    """For each block, a row with the mean and variance of as many components as fit."""
+
+
 @callable_natively
-def new_sums(job: Indices) -> Floats:
-    """Room for the sums of a sweep: `N_SUMS` for each block."""
-    return np.empty(N_SUMS * (len(job) - _CLAIMS))
+def new_tally(job: Indices, n_weights: int, n_moments: int) -> Tally:
+    """A tally for the clouds of `job`. `n_weights` is their stride, or 0 to weigh nothing."""
+    n_blocks = len(job) - _CLAIMS
+    sums, moments = np.empty(N_SUMS * n_blocks), np.empty((n_blocks, 2 * n_moments))
+    return Tally(job, np.empty(n_weights), sums, moments)
 
 
 def sweep(
-    program: Any,
-    job: Indices,
-    t: int,
-    key: int,
-    source: Floats,
-    target: Floats,
-    shift: float,
-    weights: Floats,
-    sums: Floats,
+    program: Runnable, t: int, key: int, source: Floats, target: Floats, shift: float, tally: Tally
 ) -> int:
-    """Carry out `program` from `source` to `target`, weigh `target`, and return a status.
+    """Run `program` on the cloud `source`, write the cloud `target`, and return a status.
 
-    `program` is a compiled program's address, 0 to weigh only, or, outside native code, a
-    `NumpyProgram`. With empty `weights` nothing is weighed.
+    `shift` is subtracted from every log-weight. The new weights are added up in `tally`.
     """
     if callable(program):
         status, program = program(t, key, source, target, shift), 0
         if status:
             return status
-    return _sweep(program, job, t, key, source, target, shift, weights, sums)
+    return _sweep(program, t, key, source, target, shift, *tally)
+
+
+@overload(sweep, {"_nrt": False, "forceinline": True}, strict=False)  # type: ignore[typeddict-unknown-key]
+def _sweep_natively(*_: Any) -> Callable[..., int]:
+    """In native code, a program is always an address."""
+    return lambda program, t, key, source, target, shift, tally: _sweep(
+        program, t, key, source, target, shift, tally.job, tally.weights, tally.sums, tally.moments
+    )
 
 
 @borrowing
 def _sweep(
     program: int,
-    job: Indices,
     t: int,
     key: int,
     source: Floats,
     target: Floats,
     shift: float,
+    job: Indices,
     weights: Floats,
     sums: Floats,
+    moments: Floats,
 ) -> int:
     job[_ENTRY] = entry_for(program, t) if program else 0
     if program and not job[_ENTRY]:
@@ -120,6 +141,8 @@ def _sweep(
         weights.ctypes.data if len(weights) else np.uint64(0),
         sums.ctypes.data,
     )
+    job[_N_MOMENTS] = min(moments.shape[1] // 2, len(target) - 1)
+    job[_BLOCK_MOMENTS] = moments.ctypes.data
     job[_SHIFT] = reinterpret(shift)
     shared, n_blocks = np.int64(job.ctypes.data), len(job) - _CLAIMS
     if job[_IS_SHARED]:
@@ -139,11 +162,13 @@ def _sweep(
     return 0
 
 
-_BORROWING: Any = {"_nrt": False}
-overload(sweep, _BORROWING, strict=False)(lambda *_: lambda *_: _sweep(*_))
+@part_of_caller
+def weigh(cloud: Floats, tally: Tally) -> None:
+    """Add up the weights of `cloud` in `tally`, without running any program."""
+    sweep(0, 0, 0, cloud, cloud, 0.0, tally)
 
 
-@borrowing
+@callable_natively
 def _run_block(job: int, block: int) -> None:
     entry, target, stride = read(job, _ENTRY), read(job, _TARGET), read(job, _STRIDE)
     begin = block * block_size(stride)
@@ -163,7 +188,7 @@ def _run_block(job: int, block: int) -> None:
     write(sums, _STATUS, status)
 
 
-@borrowing
+@callable_natively
 def _claim_blocks(job: int, n_blocks: int, first: int) -> None:
     for i in range(n_blocks):
         block = (first + i) % n_blocks
@@ -181,16 +206,16 @@ def _help(job: Indices, first: int) -> None:
 
 
 @contextmanager
-def shared_among(job: Indices, n_threads: int) -> Iterator[Indices]:
-    """A copy of `job` that up to `n_threads` − 1 helper threads work on meanwhile."""
-    job, n_blocks = job.copy(), len(job) - _CLAIMS
+def shared_among(tally: Tally, n_threads: int) -> Iterator[Tally]:
+    """A `tally` whose sweeps are shared with up to `n_threads` − 1 helper threads meanwhile."""
+    job, n_blocks = tally.job.copy(), len(tally.job) - _CLAIMS
     n_threads = min(n_threads, n_blocks)
     _help(job, 0)  # returns at once; compiles here, where Ctrl-C can reach
     try:
         job[_IS_SHARED] = 1
         for i in range(1, n_threads):  # each starts at its own blocks, which stay in its cache
             start_helper(_help, job, i * n_blocks // n_threads)
-        yield job
+        yield tally._replace(job=job)
     finally:
         job[_IS_SHARED] = 0
 
@@ -210,12 +235,6 @@ def totals(sums: Floats) -> tuple[float, float]:
 
 
 @borrowing
-def ask_for_moments(job: Indices, width: int, room: Floats) -> None:
-    """Have sweeps write each block's mean and variance of `width` components to `room`."""
-    job[_N_MOMENTS], job[_BLOCK_MOMENTS] = width, room.ctypes.data
-
-
-@borrowing
 def pool_moments(sums: Floats, by_block: Floats, out: Floats) -> None:
     """Combine the blocks' means and variances, which alternate as they do in `out`."""
     top, total = _top(sums), 0.0
@@ -227,10 +246,11 @@ def pool_moments(sums: Floats, by_block: Floats, out: Floats) -> None:
             total += weight
             share = weight / total
             for j in range(0, len(out), 2):
-                at = block * len(out) + j
-                gap = by_block[at] - out[j]
+                gap = by_block[block, j] - out[j]
                 out[j] += share * gap
-                out[j + 1] += share * (by_block[at + 1] - out[j + 1] + (1 - share) * gap * gap)
+                out[j + 1] += share * (
+                    by_block[block, j + 1] - out[j + 1] + (1 - share) * gap * gap
+                )
 
 
 @borrowing
@@ -249,7 +269,7 @@ def level(weights: Floats, sums: Floats) -> float:
     return total
 
 
-@borrowing
+@callable_natively
 def _top(sums: Floats) -> float:
     top = -np.inf
     for at in range(0, len(sums), N_SUMS):

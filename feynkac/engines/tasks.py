@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from feynkac.arrays import Array, as_array, shape_of
 from feynkac.errors import ModelError
+from feynkac.feynman_kac import FeynmanKac
 
 
 class Task(NamedTuple):
@@ -48,3 +49,16 @@ LOOK_AHEAD = Task("log_look_ahead", lambda fk, t, x_prev, *_: (None, fk._log_loo
 POTENTIAL = _density("log_potential", "log_potential")
 LINK = _density("transition", "_log_link")
 JOINT = _density("transition", "_log_joint")
+
+
+class Tasks(NamedTuple):
+    """What a filter asks of its model. Each task becomes the one of `Programs` of that name."""
+
+    move: Task
+    look_ahead: Task | None = None
+    potential: Task | None = None
+
+    @classmethod
+    def of(cls, feynman_kac: FeynmanKac) -> "Tasks":
+        """The tasks of an ordinary filter, which holds no particle on a given path."""
+        return cls(PROPAGATE, LOOK_AHEAD if feynman_kac._looks_ahead else None)

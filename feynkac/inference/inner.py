@@ -174,13 +174,12 @@ class ParticleInner(Inner):
             runner = ParticleFilter(build(row), selection, self.engine)
         else:
             runner = draft.members[row][0]
-        is_compiled = runner.prepare(self._state(draft.old, row))
+        compiled = runner.prepare(self._state(draft.old, row))
         draft.members[row] = runner, runner.programs  # the filter may later drop its programs
-        if is_compiled:
-            move, look_ahead, _ = runner.programs  # type: ignore[misc]
+        if compiled:
             if draft.layout is not None:
-                draft.fit(move.layout, ())
-            draft.programs[row] = move.address, look_ahead.address if look_ahead else 0
+                draft.fit(compiled.layout, ())
+            draft.programs[row] = compiled.addresses()[:2]
 
     def _run_natively(
         self, draft: _Draft, prepare: Any, selection: Selection, keys: Indices, size: int

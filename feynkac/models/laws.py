@@ -15,7 +15,7 @@ import numpy as np
 
 from feynkac.arrays import Array, as_array, is_traced, private_copy, shape_of
 from feynkac.distributions import Distribution, as_distribution
-from feynkac.errors import DataError, ModelError
+from feynkac.errors import DataError, FeynkacError, ModelError
 
 _OPTIONAL = ("x_prev", "y_prev")
 SUMMED = (
@@ -155,7 +155,7 @@ def check_draws(method: str, x: Array, n: int, like: Array = None) -> None:
         raise ModelError(f"{method}() gave draws of shape {shape}, not {expected}.")
 
 
-def at_step(t: int, error: ModelError | DataError) -> Exception:
+def at_step(t: int, error: FeynkacError) -> Exception:
     """The same error, naming the step (for a `DataError`, also the row) where it arose."""
     place = f"At step {t} (row {t} of the data)" if isinstance(error, DataError) else f"At step {t}"
     return type(error)(f"{place}: {error}").with_traceback(error.__traceback__)

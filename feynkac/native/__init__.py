@@ -1,5 +1,19 @@
 """Machine code for the library's own loops, and the disk cache that keeps it."""
 
-from feynkac.native.jit import borrowing, callable_natively, inlined, native
+from feynkac.native.jit import (
+    borrowing,
+    callable_natively,
+    for_fixed_types,
+    inlined,
+    native,
+    part_of_caller,
+)
 
-__all__ = ["borrowing", "callable_natively", "inlined", "native"]
+__all__ = [
+    "borrowing",
+    "callable_natively",
+    "for_fixed_types",
+    "inlined",
+    "native",
+    "part_of_caller",
+]

@@ -55,6 +55,30 @@ def callable_natively(function: Callable[..., Any]) -> Any:
     return register_jitable(function)
 
 
+def part_of_caller(function: Any) -> Any:
+    """`callable_natively` for a stage of a loop, whose source numba copies into its caller.
+
+    Compiled by itself, a stage would be optimised again inside every function that calls it.
+    """
+    function.py_func, function.targetoptions = function, {"inline": "always"}
+    return register_jitable(_nrt=False)(function)
+
+
+def for_fixed_types(dispatcher: Any) -> Callable[..., Any]:
+    """A quicker way to call a native function whose arguments always have the same types.
+
+    Only the first call looks at the types, which for named tuples takes several microseconds.
+    """
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return call
+
+
 class _DiskCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = f"{function.__module__}.{function.__qualname__}"

@@ -262,8 +262,8 @@ class SMC(Run[Step, Result]):
             if self._filter.programs is None or not self._watch.has_changed():
                 return
             self._filter = self._filter.for_model(self.feynman_kac)
-        if self._filter.prepare(self._position.state):
-            self._require_memory(self._filter.programs[0].layout.width)  # type: ignore[index]
+        if programs := self._filter.prepare(self._position.state):
+            self._require_memory(programs.layout.width)
         else:
             self._pin_identity()  # before a model that changes as it runs has changed
         self._watch = FieldWatch(self.feynman_kac)

@@ -12,8 +12,8 @@ from feynkac.engines.densities import Density
 from feynkac.engines.filters import NO_REFERENCE, Keep, ParticleFilter
 from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
-from feynkac.engines.sweeps import new_sums, sweep
-from feynkac.engines.tasks import JOINT, POTENTIAL, PROPAGATE
+from feynkac.engines.sweeps import new_tally, sweep
+from feynkac.engines.tasks import JOINT, POTENTIAL, PROPAGATE, Tasks
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.native import native
 from feynkac.randomness import draw_keys
@@ -50,7 +50,7 @@ def run_conditionally(
     Drawing a path from the result leaves the smoothing law invariant for any `n`. Ancestors are
     drawn independently, since only then does fixing one leave the law of the others as it was.
     """
-    tasks = PROPAGATE, None, None if path is None else POTENTIAL
+    tasks = Tasks(PROPAGATE, potential=None if path is None else POTENTIAL)
     runner = ParticleFilter(feynman_kac, Selection.of(n, schedule, "multinomial"), engine, tasks)
     reference = NO_REFERENCE if path is None else _as_rows(path)
     key, keep = int(draw_keys(rng, 1)[0]), Keep(ancestors=True, clouds=True)
@@ -77,12 +77,12 @@ def _as_rows(path: np.ndarray) -> Floats:
 def _sum_along(
     joint: Any, job: Indices, path: Floats, empty: Floats, out: Floats
 ) -> tuple[int, int]:
-    before, after, sums, no_weights = empty.copy(), empty.copy(), new_sums(job), np.empty(0)
+    before, after, tally = empty.copy(), empty.copy(), new_tally(job, 0, 0)
     out[0] = 0.0
     for t in range(len(path)):
         for j in range(path.shape[1]):
             before[1 + j, 0], after[1 + j, 0] = path[t - 1, j], path[t, j]
-        status = sweep(joint, job, t, 0, before, after, 0.0, no_weights, sums)
+        status = sweep(joint, t, 0, before, after, 0.0, tally)
         if status:
             return t, status
         out[0] += after[0, 0]

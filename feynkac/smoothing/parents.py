@@ -15,10 +15,11 @@ from feynkac.engines.sweeps import (
     fill_uniforms,
     level,
     new_job_like,
-    new_sums,
+    new_tally,
     sweep,
     take_logarithms,
     totals,
+    weigh,
 )
 from feynkac.native import native
 from feynkac.resampling import SYSTEMATIC, draw_ancestors, draw_independently
@@ -45,27 +46,23 @@ def by_metropolis(
     """
     n, m, rows = lineage.shape[1], chosen.shape[1], trail.shape[1]
     children, parents = np.empty((rows, stride)), np.empty((rows, stride))
-    weights, uniforms, no_weights = np.empty(trail.shape[2]), np.empty(2 * stride), np.empty(0)
-    current, proposed, whole_job = (
-        np.empty(m),
-        np.empty(m, np.int64),
-        new_job_like(job, len(weights)),
-    )
-    sums, whole_sums = new_sums(job), new_sums(whole_job)
+    uniforms, current, proposed = np.empty(2 * stride), np.empty(m), np.empty(m, np.int64)
+    of_paths = new_tally(job, 0, 0)
+    of_filter = new_tally(new_job_like(job, trail.shape[2]), trail.shape[2], 0)
     for t in range(last, first - 1, -1):
         row = t - offset
         before, found = trail[row - 1], chosen[row - 1]
         gather(trail[row], chosen[row], children)
         _follow(lineage[row], chosen[row], found)
-        sweep(0, whole_job, t, key, before, before, 0.0, weights, whole_sums)
-        level(weights, whole_sums)
+        weigh(before, of_filter)
+        level(of_filter.weights, of_filter.sums)
         for move in range(n_moves + 1):
             if move:
                 fill_uniforms(job, uniforms, 2 * stride, key ^ move, t)
                 take_logarithms(job, uniforms[stride:])
-                draw_independently(weights[:n], uniforms, proposed)
+                draw_independently(of_filter.weights[:n], uniforms, proposed)
             gather(before, proposed if move else found, parents)
-            status = sweep(link, job, t, key, parents, children, 0.0, no_weights, sums)
+            status = sweep(link, t, key, parents, children, 0.0, of_paths)
             if status:
                 return t, status
             _accept(move == 0, children[0], uniforms[stride:], proposed, current, found)
@@ -87,8 +84,8 @@ def exactly(
 ) -> tuple[int, int]:
     """Weigh every possible parent. At a step that is not `is_free`, keep the ancestor."""
     n, m = lineage.shape[1], chosen.shape[1]
-    child, weights = np.empty(trail.shape[1:]), np.empty(trail.shape[2])
-    uniforms, copies, sums = np.empty(m + trail.shape[2]), np.empty(n, np.int64), new_sums(job)
+    child, tally = np.empty(trail.shape[1:]), new_tally(job, trail.shape[2], 0)
+    uniforms, copies = np.empty(m + trail.shape[2]), np.empty(n, np.int64)
     for t in range(last, first - 1, -1):
         row = t - offset
         _follow(lineage[row], chosen[row], chosen[row - 1])
@@ -96,13 +93,13 @@ def exactly(
         for i in range(m if is_free[row] else 0):
             copies.fill(chosen[row, i])
             gather(trail[row], copies, child)
-            status = sweep(link, job, t, key, trail[row - 1], child, 0.0, weights, sums)
+            status = sweep(link, t, key, trail[row - 1], child, 0.0, tally)
             if status:
                 return t, status
             # Rounding can make a point mass miss even the true parent, which is then kept.
-            if totals(sums)[0] > -np.inf:
-                total, parent = level(weights, sums), chosen[row - 1, i : i + 1]
-                draw_ancestors(SYSTEMATIC, weights[:n], total, uniforms[i:], parent)
+            if totals(tally.sums)[0] > -np.inf:
+                total, parent = level(tally.weights, tally.sums), chosen[row - 1, i : i + 1]
+                draw_ancestors(SYSTEMATIC, tally.weights[:n], total, uniforms[i:], parent)
     return first, 0
 
 
