@@ -14,10 +14,13 @@ from typing import Any
 from feynkac.engines.compiled.codegen import counts, maths
 from feynkac.engines.compiled.codegen.maths import floor, log_in_range, sqrt
 from feynkac.engines.compiled.codegen.routines import routine
+from feynkac.engines.compiled.codegen.targets import PADDING
 from feynkac.engines.compiled.codegen.vectors import Variable, Vector, aligned, select
 
 _LOW = 0xFFFFFFFF
 _APART = 4  # the distance between two particles that share a counter; no vector is below twice this
+_AHEAD = 128
+_MAX_RESERVED = 16 * _AHEAD  # numbers made ahead must stay in the fastest cache
 _MAX_ATTEMPTS = 1000  # reached only by dead particles, whose parameters may be anything
 
 
@@ -35,9 +38,11 @@ def _wide_product(word: Vector, factor: int) -> Vector:
     return (word & _LOW) * factor
 
 
-def _words(key: Vector, t: Vector, first: Vector, draw: Vector) -> tuple[Vector, Vector]:
-    """Two random words for each pair of particles."""
-    pairs = (first >> 1) + key.code.constant(range(key.code.lanes // 2), "i")
+def _words(
+    key: Vector, t: Vector, first: Vector, draw: Vector, lanes: int = 0
+) -> tuple[Vector, Vector]:
+    """Two random words for each pair of particles in a vector."""
+    pairs = (first >> 1) + key.code.constant(range((lanes or key.code.lanes) // 2), "i")
     return philox([pairs, t, draw, draw >> 32], key)
 
 
@@ -63,10 +68,46 @@ def uniform(key: Vector, t: Vector, first: Vector, draw: Vector) -> Vector:
     return _unit(_by_particle(*_words(key, t, first, draw)))
 
 
-@routine(is_short=True, is_draw=True)
 def normal(key: Vector, t: Vector, first: Vector, draw: Vector) -> Vector:
-    """N(0, 1), by the Box–Muller transform. Two spare bits choose the quadrant."""
-    a, b = _words(key, t, first, draw)
+    """N(0, 1).
+
+    A draw is a long chain of operations, each of which waits for the last, and the processor
+    overlaps such chains best in short loops. So, where it can, a kernel has the numbers for
+    several vectors made ahead. They are the same numbers either way.
+    """
+    code, span = key.code, key.code.span
+    is_regular = span and first is span.first and all(v.is_fixed for v in (key, t, draw))
+    if not span or not is_regular or code.reserved >= _MAX_RESERVED:
+        return _normal(key, t, first, draw)
+    store, place = code.reserve("f", _AHEAD), (first - span.begin) & (_AHEAD - 1)
+    with code.when(place == 0):
+        left = span.end - first
+        _fill_normals(store, select(left < _AHEAD, left, _AHEAD), key, t, first, draw)
+    return store.load(place, "f", code.lanes)
+
+
+@routine(is_short=True, is_draw=True)
+def _normal(key: Vector, t: Vector, first: Vector, draw: Vector) -> Vector:
+    return _box_muller(*_words(key, t, first, draw))
+
+
+@routine()
+def _fill_normals(
+    out: Vector, count: Vector, key: Vector, t: Vector, first: Vector, draw: Vector
+) -> Vector:
+    """Write at least `count` normal numbers to `out`, which is padded as a cloud's rows are."""
+    code = out.code
+    half = min(code.lanes, PADDING // 2)
+    with code.each_vector(0, count, 2 * half) as at:
+        for side, word in enumerate(_words(key, t, first + at, draw, 2 * half)):
+            out.store(at + side * half, word)
+    with code.each_vector(0, count, 2 * half) as at:
+        out.store(at, _box_muller(out.load(at, "i", half), out.load(at + half, "i", half)))
+    return code.constant(0.0, "f")
+
+
+def _box_muller(a: Vector, b: Vector) -> Vector:
+    """Two normal numbers from each two random words. Two spare bits choose the quadrant."""
     radius = sqrt(-2 * log_in_range(_unit(a)))
     radius = (radius.reinterpreted() ^ (b << 63)).reinterpreted()
     sine, cosine = maths.sin_and_cos_in_range((_unit(b) - 0.5) * (math.pi / 2))
@@ -82,30 +123,40 @@ def gamma(key: Vector, t: Vector, first: Vector, draw: Vector, shape: Vector) ->
 
 @routine()
 def _gamma(key: Vector, t: Vector, first: Vector, draw: Vector, shape: Vector) -> Vector:
-    """Marsaglia and Tsang's method. A shape below 1 is raised by 1, and the draw then shrunk."""
+    """Marsaglia and Tsang's rejection method.
+
+    A shape a below 1 is raised by 1, and the draw is then multiplied by exp(−E/a), where E is
+    exponential. The margin by which the proposal was accepted serves as E: since the exponential
+    law has no memory, that margin is exponential too, and independent of the proposal.
+    """
     d = select(shape < 1, shape + 1, shape) - 1 / 3
     c = 1 / sqrt(9 * d)
-    result, is_waiting = Variable(shape.full(0.0)), Variable(shape >= 0)
+    value, margin = Variable(shape.full(0.0)), Variable(shape.full(0.0))
+    is_waiting = Variable(shape >= 0)
     with key.code.loop() as (number, go_on):
-        z = normal(key, t, first, _attempt(draw, 2 * number + 1))
-        u = uniform(key, t, first, _attempt(draw, 2 * number + 2))
-        w = c * z
+        w = c * (z := _normal(key, t, first, _attempt(draw, 2 * number)))
         excess = w * (3 + w * (3 + w))  # (1 + w)³ − 1
-        bound = 0.5 * z * z + d * (3 * maths.log1p(w) - excess)
-        result.set(d * (1 + w) * (1 + w) * (1 + w), where=is_waiting.get())
-        is_waiting.set(is_waiting.get() & ((w <= -1) | (log_in_range(u) >= bound)))
+        log_chance = 0.5 * z * z + d * (3 * maths.log1p_in_range(w) - excess)
+        log_u = log_in_range(uniform(key, t, first, _attempt(draw, 2 * number + 1)))
+        value.set(d * (1 + w) * (1 + w) * (1 + w), where=is_waiting.get())
+        margin.set(log_chance - log_u, where=is_waiting.get())
+        is_waiting.set(is_waiting.get() & ((w <= -1) | (log_u >= log_chance)))
         go_on(is_waiting.get() & (number < _MAX_ATTEMPTS))
 
     def shrunk() -> Vector:
-        return result.get() * maths.exp(log_in_range(uniform(key, t, first, draw)) / shape)
+        return value.get() * maths.exp(-margin.get() / shape)
 
-    return maths.patched(result.get(), shape < 1, shrunk, is_rare=False)
+    return maths.patched(value.get(), shape < 1, shrunk, is_rare=False)
 
 
 def poisson(key: Vector, t: Vector, first: Vector, draw: Vector, rate: Vector) -> Vector:
     """Poisson(rate), which is the limit of the binomial law as p goes to 0."""
-    rate = rate.spread(key.code.lanes)
-    return _count(key, t, first, draw, rate, rate.full(0.0)).to("i")
+    return _poisson(key, t, first, draw, rate.spread(key.code.lanes)).to("i")
+
+
+@routine()
+def _poisson(key: Vector, t: Vector, first: Vector, draw: Vector, rate: Vector) -> Vector:
+    return _count(key, t, first, draw, rate, rate.full(0.0))
 
 
 def binomial(key: Vector, t: Vector, first: Vector, draw: Vector, n: Vector, p: Vector) -> Vector:
@@ -122,7 +173,6 @@ def _binomial(key: Vector, t: Vector, first: Vector, draw: Vector, n: Vector, p:
     return select(is_mirrored, n - count, count)
 
 
-@routine()
 def _count(key: Vector, t: Vector, first: Vector, draw: Vector, mean: Vector, p: Vector) -> Vector:
     """A binomial count with this mean and a p of at most ½; with p = 0, a Poisson count."""
     is_valid = (mean > 0) & (mean < 2.0**63) & (p >= 0)  # a dead particle may hold anything
@@ -132,7 +182,7 @@ def _count(key: Vector, t: Vector, first: Vector, draw: Vector, mean: Vector, p:
         u = uniform(key, t, first, draw)
         count.set(counts.by_search(u, select(is_small, mean, 0.0), select(is_small, p, 0.0)))
     with key.code.when(is_large := is_valid & is_large, is_rare=False):
-        z = normal(key, t, first, _attempt(draw, 1))
+        z = _normal(key, t, first, _attempt(draw, 1))
         count.set(counts.by_expansion(z, select(is_large, mean, maths.NAN), p), where=is_large)
     return count.get()
 

@@ -21,6 +21,8 @@ from feynkac.engines.compiled.codegen.vectors import (
 )
 
 WEIGH, MOMENTS, UNIFORMS, LOGARITHMS = range(4)
+# Below this, a weight's square would be subnormal, which is slow, and it could change no sum.
+_LOWEST_LOG_WEIGHT = -354.0
 
 
 @functools.cache
@@ -47,12 +49,14 @@ def _weigh(code: Function, log_weights: Vector, weights: Vector, n: Vector, out:
     with code.each_vector(0, n) as first:
         largest.set(_larger(log_weights.load(first, "f", code.lanes), largest.get()))
     top = largest.get().folded(_larger)
-    total, squares = _zeros(code), _zeros(code)
     with code.each_vector(0, n) as first:
         gap = log_weights.load(first, "f", code.lanes) - top
-        # Below this the square would be subnormal, which is slow, and could change no sum.
-        weight = select(gap > -354.0, maths.exp_in_range(_larger(gap, gap.full(-354.0))), 0.0)
-        weights.store(first, weight)
+        weight = maths.exp_in_range(_larger(gap, gap.full(_LOWEST_LOG_WEIGHT)))
+        weights.store(first, select(gap > _LOWEST_LOG_WEIGHT, weight, 0.0))
+    # The sums have a loop of their own, because the exponential needs all the registers.
+    total, squares = _zeros(code), _zeros(code)
+    with code.each_vector(0, n) as first:
+        weight = weights.load(first, "f", code.lanes)
         total.set(total.get() + weight)
         squares.set(multiply_add(weight, weight, squares.get()))
     for i, value in enumerate([top, _sum(total), _sum(squares)]):

@@ -131,7 +131,18 @@ def exponent_and_mantissa(x: Vector) -> tuple[Vector, Vector]:
 def log_in_range(x: Vector) -> Vector:
     """log x for a positive, finite x that is not subnormal."""
     exponent, mantissa = exponent_and_mantissa(x)
-    s = (mantissa - 1) / (mantissa + 1)  # log m = 2 atanh s
+    return _log_from(exponent, (mantissa - 1) / (mantissa + 1))
+
+
+def log1p_in_range(x: Vector) -> Vector:
+    """log(1 + x) for a finite x above −1."""
+    exponent, mantissa = exponent_and_mantissa(1 + x)
+    above_one = select(exponent == 0, x, mantissa - 1)  # x has digits that 1 + x has lost
+    return _log_from(exponent, above_one / (above_one + 2))
+
+
+def _log_from(exponent: Vector, s: Vector) -> Vector:
+    """log(m·2ᵉ), given e and s = (m − 1)/(m + 1), for which log m = 2 atanh s."""
     return multiply_add(exponent, math.log(2), s * polynomial(TWICE_ATANH, s * s))
 
 
@@ -151,9 +162,9 @@ def log(x: Vector) -> Vector:
 
 @routine()
 def log1p(x: Vector) -> Vector:
-    u = 1 + x
-    lost_in_rounding = select((u > 0) & (u < INF), (x - (u - 1)) / u, 0.0)
-    return select(u == 1, x, log(u) + lost_in_rounding)
+    is_ordinary = (x > -1) & (x < INF)
+    value = select(abs(x) < 1e-100, x, log1p_in_range(x))
+    return patched(value, ~is_ordinary, lambda: log_anywhere(1 + x))
 
 
 @routine()

@@ -21,7 +21,7 @@ def routine(
 ) -> Callable[[Callable[..., Vector]], Callable[..., Vector]]:
     """Turn a function that writes code into one that writes a call of that code.
 
-    The function must return floats, and its result must depend on its operands alone.
+    The function must return floats. It may touch memory only through pointers that it is given.
 
     Parameters
     ----------
@@ -44,7 +44,7 @@ def routine(
                 code.module.note_call(
                     symbol, functools.partial(_define, symbol) if is_short else None
                 )
-            return code.call(symbol, "f", width, *operands, is_pure=True)
+            return code.call(symbol, "f", width, *operands, is_pure="p" not in types)
 
         return call
 

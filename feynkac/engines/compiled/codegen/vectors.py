@@ -8,7 +8,7 @@ import operator
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from feynkac.engines.compiled.codegen.targets import Target, host
 
@@ -55,6 +55,11 @@ class Vector:
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether this is a literal or a parameter, and so the same throughout the function."""
+        return self.name[0] != "%" or any(self is each for each in self.code.parameters)
 
     def __bool__(self) -> bool:
         raise TypeError("a vector has no value until the kernel runs; use select() or when()")
@@ -205,6 +210,14 @@ class Variable:
         value.code.lines.append(f"store {value.spread(self._first.width)}, ptr {self._slot}")
 
 
+class Span(NamedTuple):
+    """A loop over the particles from `begin` to `end`, at the vector that starts at `first`."""
+
+    begin: Any
+    first: Vector
+    end: Vector
+
+
 class Module:
     """Functions that are compiled together. Its `str` is their LLVM source."""
 
@@ -235,7 +248,9 @@ class Function:
 
     def __init__(self, module: Module, name: str, parameters: Sequence[tuple[str, int]]) -> None:
         self.module, self.name, self.lanes = module, name, module.target.lanes
-        self.is_inlined = False
+        self.is_inlined, self.reserved = False, 0
+        self.span: Span | None = None
+        """The loop over the particles, if the next instruction runs once in each of its passes."""
         self.lines: list[str] = []
         self.slots: list[str] = []
         self._n_names = 0
@@ -284,9 +299,10 @@ class Function:
         return self.emit(f"call {result} @{name}({', '.join(map(str, operands))})", kind, width)
 
     def reserve(self, kind: str, width: int) -> Vector:
-        """A pointer to room for one vector on the stack."""
+        """A pointer to room for `width` numbers on the stack."""
+        self.reserved += width
         pointer = Vector(self, self.new_name(), "p", 1)
-        self.slots.append(f"{pointer.name} = alloca [{width} x {_TYPES[kind]}], align 16")
+        self.slots.append(f"{pointer.name} = alloca [{width} x {_TYPES[kind]}], align 64")
         return pointer
 
     def give(self, result: Vector) -> None:
@@ -303,7 +319,8 @@ class Function:
         inside, after = self.new_name(), self.new_name()
         branch = f"br {condition.any()}, label {inside}, label {after}"
         self.lines += [f"{branch}, {_SELDOM}" if is_rare else branch, f"{inside[1:]}:"]
-        yield
+        with self._within(None):
+            yield
         self.lines += [f"br label {after}", f"{after[1:]}:"]
 
     @contextmanager
@@ -320,17 +337,25 @@ class Function:
 
         self.lines += [f"br label {top}", f"{top[1:]}:"]
         number = passes.get()
-        yield number, go_on
+        with self._within(None):
+            yield number, go_on
         passes.set(number + 1)
         self.lines += [f"br label {top}", f"{after[1:]}:"]
 
     @contextmanager
-    def each_vector(self, begin: Any, end: Vector) -> Iterator[Vector]:
+    def each_vector(self, begin: Any, end: Vector, lanes: int = 0) -> Iterator[Vector]:
         """Loop over the particles from `begin` to `end`, given the first of each vector."""
         with self.loop() as (number, go_on):
-            first = number * self.lanes + begin
+            first = number * (lanes or self.lanes) + begin
             go_on(first < end)
-            yield first
+            with self._within(Span(begin, first, end)):
+                yield first
+
+    @contextmanager
+    def _within(self, span: Span | None) -> Iterator[None]:
+        outer, self.span = self.span, span
+        yield
+        self.span = outer
 
     def __str__(self) -> str:
         linkage, attributes = ("internal", "alwaysinline") if self.is_inlined else ("", "")
