@@ -22,9 +22,8 @@ def run_kernel(function, x, *, t=1, key=0):
     program = Program([(variant, kernel_for(variant.graph))], t, t + 1, layout)
     source, target = clouds.blank(n, layout.width), clouds.blank(n, variant.layout.width)
     clouds.write_particles(source, x)
-    job = sweeps.new_job(source.shape[1])
-    given = source, target, 0.0, np.empty(0), sweeps.new_sums(job)
-    assert sweeps.sweep(program.address, job, t, key, *given) == 0
+    tally = sweeps.new_tally(sweeps.new_job(source.shape[1]), 0, 0)
+    assert sweeps.sweep(program.address, t, key, source, target, 0.0, tally) == 0
     values, is_nan = np.split(target[1:, :n].T, 2, axis=1)
     return np.where(is_nan, np.nan, values)
 

@@ -1,10 +1,12 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from feynkac.engines.compiled.codegen import draws as vector_draws
 from feynkac.engines.compiled.codegen import loader
-from feynkac.engines.compiled.codegen.vectors import LANES, Function, Module
+from feynkac.engines.compiled.codegen.vectors import Function, Module
 from feynkac.native import native
 from feynkac.native.pointers import call
 from tests.engines.compiled.harness import draws, run_kernel
@@ -45,27 +47,58 @@ CASES = {
 }
 
 
+@functools.cache
+def draws_by_method():
+    def every_method(rng, n):
+        return np.column_stack([getattr(rng, m)(*given, size=n) for m, (given, _) in CASES.items()])
+
+    return dict(zip(CASES, draws(every_method, N).T, strict=True))
+
+
 @pytest.mark.parametrize("method", CASES)
 def test_each_method_has_numpys_law(method):
-    parameters, law = CASES[method]
-    assert_follows(draws(lambda rng, n: getattr(rng, method)(*parameters, size=n), N), law)
+    assert_follows(draws_by_method()[method], CASES[method][1])
 
 
-@pytest.mark.parametrize("shape", [0.05, 0.9, 1.0, 3.7, 1e8])
+@pytest.mark.parametrize("shape", [0.05, 0.35, 0.9, 1.0, 3.7, 1e8, 1e15])
 def test_gamma(shape):
     assert_follows(draws(lambda rng, n: rng.gamma(shape, 2.0, n), N), stats.gamma(shape, scale=2))
 
 
-@pytest.mark.parametrize("rate", [0.01, 3.0, 29.9, 30.0, 500.0, 1e9])
+@pytest.mark.parametrize("rate", [0.001, 0.01, 3.0, 7.99, 8.0, 30.0, 150.0, 500.0, 1e9])
 def test_poisson(rate):
     assert_follows(draws(lambda rng, n: rng.poisson(rate, n), N), stats.poisson(rate))
 
 
 @pytest.mark.parametrize(
-    ("count", "p"), [(1, 0.3), (59, 0.5), (60, 0.5), (1000, 0.97), (10**9, 1e-8), (10**8, 0.3)]
+    ("count", "p"),
+    [
+        *[(1, 0.3), (15, 0.5), (16, 0.5), (60, 0.5), (1000, 0.97), (20, 5e-5), (3 * 10**6, 0.001)],
+        *[(10**9, 1e-8), (10**15, 1e-14), (10**8, 0.3)],
+    ],
 )
 def test_binomial(count, p):
     assert_follows(draws(lambda rng, n: rng.binomial(count, p, n), N), stats.binom(count, p))
+
+
+def test_counts_that_are_certain():
+    n, p = np.array([[0, 0.3], [0, 1], [7, 0], [7, 1], [3e6, 0], [3e6, 1], [2**52, 1]]).T
+    found = run_kernel(lambda t, x, rng: rng.binomial(x[:, 0].astype(int), x[:, 1]), np.c_[n, p])
+    np.testing.assert_array_equal(found[:, 0], n * (p == 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "parameters", "law"),
+    [
+        ("gamma", (0.35,), stats.gamma(0.35)),
+        ("poisson", (8.0,), stats.poisson(8)),
+        ("binomial", (17, 0.45), stats.binom(17, 0.45)),
+        ("binomial", (17, 0.5), stats.binom(17, 0.5)),
+    ],
+)
+def test_large_samples_have_the_right_law(method, parameters, law):
+    assert_follows(draws(lambda rng, n: getattr(rng, method)(*parameters, size=n), 10**7), law)
 
 
 def test_neighbouring_particles_may_need_different_methods():
@@ -79,6 +112,14 @@ def test_neighbouring_particles_may_need_different_methods():
         assert_follows(found[start::3, 1], stats.binom(160, rates[start] / 160))
 
 
+def test_neighbours_that_use_different_methods_are_independent():
+    rates = np.tile(np.repeat([5.0, 80.0], 4), N // 8)
+    found = run_kernel(lambda t, x, rng: rng.poisson(x), rates).reshape(-1, 2, 4)
+    small, large = found[:, 0].ravel(), found[:, 1].ravel()
+    table = stats.contingency.crosstab(small.clip(2, 8), large.clip(65, 95) // 5).count
+    assert stats.chi2_contingency(table).pvalue > LEVEL
+
+
 def test_choice_and_multinomial():
     p = np.array([0.2, 0.0, 0.5, 0.3])
     law = stats.rv_discrete(values=([1, 2, 5, 7], p))
@@ -88,6 +129,7 @@ def test_choice_and_multinomial():
     assert_follows(counts[:, 2], stats.binom(12, 0.5))
 
 
+@pytest.mark.slow
 def test_the_normal_tail_is_right_beyond_four_sigma():
     samples = (draws(lambda rng, n: rng.normal(size=n), 10**6, t=t) for t in range(1, 21))
     far = np.concatenate([np.abs(x[np.abs(x) > 4]) for x in samples])
@@ -95,17 +137,18 @@ def test_the_normal_tail_is_right_beyond_four_sigma():
     assert stats.kstest(far, stats.truncnorm(4, np.inf).cdf).pvalue > LEVEL
 
 
+@pytest.mark.parametrize("n", [20_000, pytest.param(N, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["random", "standard_normal", "gamma"])
-def test_draws_are_independent_across_particles_steps_filters_and_calls(method):
+def test_draws_are_independent_across_particles_steps_filters_and_calls(method, n):
     def twice(rng, n):
         shape = (2.0,) if method == "gamma" else ()
         return np.column_stack([getattr(rng, method)(*shape, size=n) for _ in range(2)])
 
-    first, second = draws(twice, N).T
+    first, second = draws(twice, n).T
     pairs = [(first, second)]
-    pairs += [(first, draws(twice, N, **place)[:, 0]) for place in ({"t": 2}, {"key": 1})]
-    pairs += [(first, draws(twice, N, key=2**32)[:, 0])]
-    for lag in (1, LANES // 2, LANES):
+    pairs += [(first, draws(twice, n, **place)[:, 0]) for place in ({"t": 2}, {"key": 1})]
+    pairs += [(first, draws(twice, n, key=2**32)[:, 0])]
+    for lag in (1, 4, 8, 16):
         pairs.append(tuple(first.reshape(-1, 2, lag).swapaxes(0, 1).reshape(2, -1)))
     for pair in pairs:
         a, b = (stats.rankdata(each) for each in pair)

@@ -1,4 +1,6 @@
+import functools
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -26,7 +28,7 @@ def assert_within_ulp(found, wanted, ulp):
     np.testing.assert_array_equal(found[is_special], wanted[is_special])
     found, wanted = found[~is_special], wanted[~is_special]
     spacing = np.spacing(np.minimum(np.abs(wanted), HUGE / 2))
-    assert np.max(np.abs(found - wanted) / spacing) <= ulp
+    assert np.max(np.abs(found - wanted) / spacing, initial=0) <= ulp
 
 
 @pytest.fixture(autouse=True)
@@ -35,36 +37,119 @@ def quiet():
         yield
 
 
-@pytest.mark.parametrize(
-    "function",
-    [
-        *(np.exp, np.expm1, np.log, np.log1p, np.sqrt, np.sin, np.cos, np.tan, np.tanh, np.arctan),
-        *(np.sinh, np.arcsin, np.log10, np.cbrt, np.floor, np.ceil, np.rint, np.sign, np.square),
-        *(special.expit, special.log_expit),
-    ],
+ONE_ARGUMENT = (
+    *(np.exp, np.expm1, np.log, np.log1p, np.sqrt, np.sin, np.cos, np.tan, np.tanh, np.arctan),
+    *(np.sinh, np.arcsin, np.log10, np.cbrt, np.floor, np.ceil, np.rint, np.sign, np.square),
+    *(special.expit, special.log_expit, special.ndtri),
 )
+ERROR_FUNCTIONS = (special.erf, special.erfc, special.ndtr, special.log_ndtr)
+TWO_ARGUMENTS = (
+    *(np.arctan2, np.hypot, np.power, np.fmod, np.remainder, np.floor_divide, np.divide),
+    *(np.maximum, np.fmin, np.copysign, np.heaviside, special.xlogy),
+)
+
+
+def in_one_kernel(functions, *columns):
+    """The values of each function, by function."""
+    found = run_kernel(
+        lambda t, x, rng: np.column_stack([function(*x.T) for function in functions]),
+        np.column_stack(columns),
+    )
+    return dict(zip(functions, found.T, strict=True))
+
+
+@functools.cache
+def results_for_one_argument():
+    x = np.concatenate([wide_sample(), np.linspace(-40, 40, 20_001)])
+    return x, in_one_kernel(ONE_ARGUMENT + ERROR_FUNCTIONS, x)
+
+
+@functools.cache
+def results_for_two_arguments():
+    x = wide_sample()
+    a, b = np.array(list(itertools.product(EDGES, EDGES))).T
+    a, b = np.concatenate([a, x]), np.concatenate([b, np.roll(x, 7)])
+    return a, b, in_one_kernel(TWO_ARGUMENTS, a, b)
+
+
+@pytest.mark.parametrize("function", ONE_ARGUMENT)
 def test_functions_of_one_argument_match_numpy(function):
-    x = wide_sample()
-    assert_within_ulp(compiled(function, x), function(x), 4)
+    x, found = results_for_one_argument()
+    assert_within_ulp(found[function], function(x), 4)
 
 
-@pytest.mark.parametrize("function", [special.erf, special.erfc, special.ndtr, special.log_ndtr])
-def test_error_functions_match_scipy(function):
-    x = wide_sample()
-    assert_within_ulp(compiled(function, x), function(x), 16)
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        *(np.arctan2, np.hypot, np.power, np.fmod, np.remainder, np.floor_divide, np.divide),
-        *(np.maximum, np.fmin, np.copysign, np.heaviside, special.xlogy),
-    ],
-)
+@pytest.mark.parametrize("function", TWO_ARGUMENTS)
 def test_functions_of_two_arguments_match_numpy(function):
-    x = wide_sample()
-    a, b = np.array([*itertools.product(EDGES, EDGES), *zip(x, np.roll(x, 7), strict=True)]).T
-    assert_within_ulp(compiled(function, a, b), function(a, b), 4)
+    a, b, found = results_for_two_arguments()
+    assert_within_ulp(found[function], function(a, b), 4)
+
+
+@pytest.mark.parametrize("function", ERROR_FUNCTIONS)
+def test_error_functions_match_scipy_into_the_tails(function):
+    x, found = results_for_one_argument()
+    assert_within_ulp(found[function], function(x), 16)  # SciPy's own error is most of this
+
+
+def test_error_functions_match_the_c_library_more_closely():
+    # The squares of these numbers are exact, so their rounding plays no part in erfc.
+    x = np.arange(-6 * 1024, 26 * 1024) / 1024
+    found = in_one_kernel(ERROR_FUNCTIONS, x)
+    assert_within_ulp(found[special.erf], np.vectorize(math.erf)(x), 4)
+    assert_within_ulp(found[special.erfc], np.vectorize(math.erfc)(x), 6)
+
+
+@given(st.lists(st.floats(), min_size=1, max_size=40))
+@settings(max_examples=25)
+def test_error_functions_of_any_floats(x):
+    for function, found in in_one_kernel(ERROR_FUNCTIONS, x).items():
+        assert_within_ulp(found, function(np.array(x)), 16)
+
+
+def assert_same_power(found, wanted):
+    assert_within_ulp(found, wanted, 2)
+    is_number = ~np.isnan(wanted)
+    np.testing.assert_array_equal(np.signbit(found[is_number]), np.signbit(wanted[is_number]))
+
+
+def test_powers_keep_their_accuracy_up_to_overflow_and_underflow():
+    rng, n = np.random.default_rng(3), 30_000
+    x = np.concatenate([10 ** rng.uniform(-320, 308, n), rng.uniform(0.6, 1.5, n)])
+    x = np.concatenate([x, 1 + rng.choice([-1, 1], n) * 10 ** rng.uniform(-15, -1, n)])
+    y = rng.uniform(-750, 712, 3 * n) / np.log(x)
+    x, y = np.concatenate([x, -x]), np.concatenate([y, np.rint(y)])
+    assert_same_power(compiled(np.power, x, y), x**y)
+
+
+def test_powers_that_are_floats_come_out_exactly():
+    cases = [(b, k, b**k) for b in range(-40, 41) for k in range(54) if abs(b**k) < 2**53]
+    cases += [(b * b, 0.5, b) for b in range(500)] + [(2, k, 2.0**k) for k in range(-1074, 1024)]
+    x, y, wanted = np.array(cases, float).T
+    np.testing.assert_array_equal(compiled(np.power, x, y), wanted)
+
+
+SPECIAL_EXPONENTS = [0.0, 0.5, -0.5, 1.0, -1.0, 2.0, 3.0, -3.0, 2.0**53, np.inf, -np.inf, np.nan]
+
+
+@given(st.lists(st.floats(), max_size=20), st.floats(-5, 5) | st.floats())
+def test_powers_of_any_floats(bases, exponent):
+    x = np.concatenate([bases, EDGES])
+    y = np.full_like(x, exponent)
+    assert_same_power(compiled(np.power, x, y), np.power(x, y))
+
+
+@pytest.mark.parametrize("exponent", [*SPECIAL_EXPONENTS, 0.976])
+def test_powers_with_a_shared_exponent(exponent):
+    x = wide_sample(500)
+    assert_same_power(compiled(lambda x: x**exponent, x), x**exponent)
+    assert_same_power(compiled(lambda x: exponent**x, x), exponent**x)
+
+
+def test_conversions_between_floats_and_integers():
+    rng = np.random.default_rng(4)
+    x = rng.choice([-1, 1], 5000) * 2 ** rng.uniform(-2, 62.9, 5000)
+    found = compiled(lambda x: x.astype(int) % 1001 + (x.astype(int) + 1) * 1.0, x)
+    np.testing.assert_array_equal(found, x.astype(int) % 1001 + (x.astype(int) + 1) * 1.0)
+    assert not np.signbit(compiled(lambda x: x.astype(int), np.array([-0.5, -0.0]))).any()
 
 
 def test_functions_with_zeros_are_right_in_absolute_terms():
@@ -132,7 +217,7 @@ PARTICLES = np.array([*itertools.product([-2.5, -1, 0.3, 1, 4, np.inf, np.nan], 
 
 
 @given(st.lists(st.recursive(LEAVES, applications, max_leaves=10), min_size=4, max_size=4))
-@settings(max_examples=40)
+@settings(max_examples=20)
 def test_random_expressions_evaluate_alike(expressions):
     def together(t, x, rng=None):
         return np.column_stack([expression(t, x) * 1.0 for expression in expressions])

@@ -15,8 +15,8 @@ from collections.abc import Callable
 from feynkac.engines.compiled.codegen import maths
 from feynkac.engines.compiled.codegen.maths import floor, sqrt
 from feynkac.engines.compiled.codegen.polynomials import multiply_add, polynomial
-from feynkac.engines.compiled.codegen.routines import routine
-from feynkac.engines.compiled.codegen.vectors import Variable, Vector, in_a_loop, select
+from feynkac.engines.compiled.codegen.routines import in_a_loop, routine
+from feynkac.engines.compiled.codegen.vectors import Variable, Vector, select
 
 SMALLEST_EXPANDED_MEAN = 8.0
 """From this mean on, `by_expansion` is quicker than `by_search`."""
@@ -94,11 +94,11 @@ def by_expansion(z: Vector, mean: Vector, p: Vector) -> Vector:
 def _by_summing(z: Vector, mean: Vector, p: Vector) -> Vector:
     """The quantile at Φ(z), for one particle.
 
-    The probabilities are summed up to a common factor, from ten standard deviations below the
+    The probabilities are summed up to a common factor, from 12 standard deviations below the
     mean. A first pass finds their total, which avoids the logarithms of huge factorials.
     """
     code, ratio = z.code, _ratio(mean, p)
-    start = floor(mean - 10 * sqrt(mean))
+    start = floor(mean - 12 * sqrt(mean))
     start = select(start > 0, start, 0.0)
 
     def add_up(is_short: Callable[[Vector, Vector], Vector]) -> tuple[Vector, Vector]:

@@ -17,8 +17,8 @@ import numpy as np
 from feynkac.engines.compiled.codegen import maths
 from feynkac.engines.compiled.codegen.draws import SAMPLERS
 from feynkac.engines.compiled.codegen.operations import lower
+from feynkac.engines.compiled.codegen.targets import Target
 from feynkac.engines.compiled.codegen.vectors import (
-    LANES,
     Function,
     Module,
     Variable,
@@ -34,9 +34,9 @@ _BY_PARTICLE = DRAWS | {"x_prev", "x", "loop", "carry", "until", "result"}
 _ALWAYS_KEPT = frozenset({"check", "index", "loop", "carry", "until"})
 
 
-def kernel_source(graph: Graph) -> str:
-    """The LLVM source of the kernel for `graph`."""
-    module = Module()
+def kernel_source(graph: Graph, target: Target | None = None) -> str:
+    """The LLVM source of the kernel for `graph`, by default for this machine."""
+    module = Module(target)
     _Writer(graph, Function(module, "kernel", [(kind, 1) for kind in "piippiiif"])).write()
     return str(module)
 
@@ -57,7 +57,7 @@ class _Writer:
         shared, by_particle = self._schedule()
         self._write_nodes(iter(shared))
         with self.code.each_vector(self.begin, self.end) as self.first:
-            old = self.source.load(self.first, "f", LANES)
+            old = self.source.load(self.first, "f", self.code.lanes)
             self.is_alive = old > -math.inf
             self._write_nodes(iter(by_particle))
             for column, position in enumerate(self.graph.state):
@@ -65,7 +65,7 @@ class _Writer:
                 self._fail_unless(state == state, BAD_STATE)
                 # A dead particle's state is never checked, so it must not be allowed to turn NaN.
                 self.target.store(
-                    self._place(column), select(state == state, state, 0.0).spread(LANES)
+                    self._place(column), select(state == state, state, 0.0).spread(self.code.lanes)
                 )
             log_weight = self.values[self.graph.log_weight].to("f")
             self._fail_unless(log_weight < math.inf, BAD_WEIGHT)
@@ -99,7 +99,7 @@ class _Writer:
     def _write_loop(self, start: int, positions: Iterator[int]) -> None:
         carries: list[Variable] = []
         while self.nodes[position := start + 1 + len(carries)][0] == "carry":
-            carries.append(Variable(self.values[self.nodes[position][2]].spread(LANES)))
+            carries.append(Variable(self.values[self.nodes[position][2]].spread(self.code.lanes)))
             self.variables[position] = carries[-1]
         is_active = Variable(self.is_alive)
         with self.code.loop() as (number, go_on):
@@ -131,7 +131,7 @@ class _Writer:
                 return self.constants.load(node[2], "p")
             case "x_prev" | "x":
                 cloud = self.source if operation == "x_prev" else self.target
-                return cloud.load(self._place(node[2]), "f", LANES).to(kind)
+                return cloud.load(self._place(node[2]), "f", self.code.lanes).to(kind)
             case "cast":
                 return operands[0].to(kind)
             case "where":

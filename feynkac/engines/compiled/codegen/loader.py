@@ -24,12 +24,17 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midd
     )
 
 
-def load(source: str) -> dict[str, int]:
-    """The addresses of the public functions in `source`. They stay valid until the process ends."""
+def load(source: str, target: Target | None = None) -> dict[str, int]:
+    """The addresses of the public functions in `source`, which stay valid until the process ends.
+
+    The code is compiled for this machine. If it was written with the vectors of another `target`,
+    the routines that it calls are written likewise.
+    """
+    target = target or host()
     name = cache.name_for(source, tuple(host()), _PASSES, llvmlite.__version__)
     with _lock:
         for symbol in routines_needed(source):
-            _load_routine(symbol)
+            _load_routine(symbol, target)
         for function in set(re.findall(rf"@{SCIPY_PREFIX}(\w+)", source)):
             llvm.add_symbol(SCIPY_PREFIX + function, scipy_address(function))
         machine_code = cache.read(name)
@@ -58,9 +63,9 @@ def compile_source(source: str, target: Target | None = None) -> bytes:
 
 
 @functools.cache
-def _load_routine(symbol: str) -> None:
+def _load_routine(symbol: str, target: Target) -> None:
     """Make a routine known to all the code that is loaded after it."""
-    llvm.add_symbol(symbol, load(routine_source(symbol, host()))[symbol])
+    llvm.add_symbol(symbol, load(routine_source(symbol, target), target)[symbol])
 
 
 def _machine(target: Target) -> Any:

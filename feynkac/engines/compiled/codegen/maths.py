@@ -10,13 +10,12 @@ import math
 from collections.abc import Callable, Sequence
 
 from feynkac.engines.compiled.codegen.polynomials import fitted, multiply_add, polynomial, series
-from feynkac.engines.compiled.codegen.routines import routine
+from feynkac.engines.compiled.codegen.routines import in_a_loop, routine
 from feynkac.engines.compiled.codegen.vectors import (
     ROUNDER,
     Variable,
     Vector,
     aligned,
-    in_a_loop,
     intrinsic,
     select,
 )

@@ -13,8 +13,8 @@ import numpy as np
 from feynkac.engines.compiled.codegen import maths, special
 from feynkac.engines.compiled.codegen.maths import c_function, copysign, exp, log, log1p
 from feynkac.engines.compiled.codegen.powers import power
-from feynkac.engines.compiled.codegen.routines import routine
-from feynkac.engines.compiled.codegen.vectors import Vector, aligned, in_a_loop, intrinsic, select
+from feynkac.engines.compiled.codegen.routines import in_a_loop, routine
+from feynkac.engines.compiled.codegen.vectors import Vector, aligned, intrinsic, select
 from feynkac.engines.compiled.graph import signature
 
 SCIPY_PREFIX = "feynkac_scipy_"

@@ -2,7 +2,7 @@
 
 Computed plainly, exp(y log x) loses up to |y log x| units in the last place, which can be 700.
 So the logarithm and the product are each kept as a pair of floats, the second holding the
-rounding error of the first. The result is within one unit, and a power such as 10.0 ** 3.0,
+rounding error of the first. The result is within two units, and a power such as 10.0 ** 3.0,
 whose value is a float, comes out exactly.
 """
 

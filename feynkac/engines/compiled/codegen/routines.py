@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from feynkac.engines.compiled.codegen.targets import Target
-from feynkac.engines.compiled.codegen.vectors import Function, Module, Vector
+from feynkac.engines.compiled.codegen.vectors import Function, Module, Vector, aligned
 
 _PREFIX = "feynkac."
 _writers: dict[str, Callable[..., Vector]] = {}
@@ -39,7 +39,7 @@ def routine(
             code = operands[0].code
             width = code.lanes if is_draw else max(operand.width for operand in operands)
             types = "".join(f"{operand.kind}{operand.width}" for operand in operands)
-            symbol = f"{_PREFIX}{write.__name__}.{types}"
+            symbol = f"{_PREFIX}{write.__name__}.{types}.{code.lanes}"
             if width > 1:
                 code.module.note_call(
                     symbol, functools.partial(_define, symbol) if is_short else None
@@ -49,6 +49,28 @@ def routine(
         return call
 
     return decorate
+
+
+def in_a_loop(
+    function: Callable[..., Vector], *operands: Vector, where: Vector | None = None
+) -> Vector:
+    """Apply a slow scalar function of floats to each lane, or to those `where` a mask holds.
+
+    The other lanes keep the value of the first operand.
+    """
+    vectors = aligned(*operands, *([] if where is None else [where.to("f")]))
+    code, width = vectors[0].code, vectors[0].width
+    if width == 1 and where is None:
+        return function(*vectors)
+    rows = [code.reserve("f", width) for _ in vectors]
+    for row, vector in zip(rows, vectors, strict=True):
+        row.store(0, vector)
+    with code.loop() as (lane, go_on):
+        is_wanted = code.constant(1, "b") if where is None else rows[-1].load(lane, "f") != 0
+        with code.when(is_wanted, is_rare=False):
+            rows[0].store(lane, function(*(row.load(lane, "f") for row in rows[: len(operands)])))
+        go_on(lane + 1 < width)
+    return rows[0].load(0, "f", width)
 
 
 def routines_needed(source: str) -> Sequence[str]:
@@ -64,7 +86,7 @@ def routine_source(symbol: str, target: Target) -> str:
 
 
 def _define(symbol: str, module: Module) -> Function:
-    _, name, types = symbol.split(".")
+    _, name, types, _ = symbol.split(".")
     parameters = [(kind, int(width)) for kind, width in re.findall(r"(\D)(\d+)", types)]
     function = Function(module, symbol, parameters)
     function.give(_writers[name](*function.parameters))

@@ -399,28 +399,6 @@ def by_lane(function: Callable[..., Vector], *operands: Vector) -> Vector:
     return joined
 
 
-def in_a_loop(
-    function: Callable[..., Vector], *operands: Vector, where: Vector | None = None
-) -> Vector:
-    """Apply a slow scalar function of floats to each lane, or to those `where` a mask holds.
-
-    The other lanes keep the value of the first operand.
-    """
-    vectors = aligned(*operands, *([] if where is None else [where.to("f")]))
-    code, width = vectors[0].code, vectors[0].width
-    if width == 1 and where is None:
-        return function(*vectors)
-    rows = [code.reserve("f", width) for _ in vectors]
-    for row, vector in zip(rows, vectors, strict=True):
-        row.store(0, vector)
-    with code.loop() as (lane, go_on):
-        is_wanted = code.constant(1, "b") if where is None else rows[-1].load(lane, "f") != 0
-        with code.when(is_wanted, is_rare=False):
-            rows[0].store(lane, function(*(row.load(lane, "f") for row in rows[: len(operands)])))
-        go_on(lane + 1 < width)
-    return rows[0].load(0, "f", width)
-
-
 def _bits(value: float) -> int:
     return int.from_bytes(struct.pack(">d", value), "big")
 

@@ -12,6 +12,7 @@ from feynkac.arrays import LoopBody, is_traced, require
 from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
 from feynkac.engines.compiled.tracing import cells
 from feynkac.engines.compiled.tracing.cells import assemble, cast, elementwise, lift, rearrange
+from feynkac.engines.compiled.tracing.interpolation import interpolating
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.engines.compiled.tracing.symbols import (
     HANDLERS,
@@ -330,7 +331,7 @@ HANDLERS.update(
     {
         np.argmax: _arg_extreme("argmax", operator.gt),
         np.argmin: _arg_extreme("argmin", operator.lt),
-        np.interp: _of_time(np.interp, 0),
+        np.interp: interpolating(_of_time(np.interp, 0)),
         np.isin: _of_time(np.isin, 0),
         np.digitize: _of_time(np.digitize, 0),
         np.searchsorted: _of_time(np.searchsorted, 1),
