@@ -30,7 +30,7 @@ from feynkac.inference import (
 from feynkac.inference.chains import ChainStep
 from feynkac.inference.smc2 import SMC2Step
 from feynkac.inference.tempered import TemperedStep
-from feynkac.models import StateSpaceModel
+from feynkac.models import StateSpaceModel, StaticModel
 from feynkac.models.simulation import Forecast
 from feynkac.results.steps import Result, Step
 from feynkac.schedules import EssBelow, Every, Never
@@ -74,6 +74,7 @@ __all__ = [
     "SlowModelWarning",
     "Smoothed",
     "StateSpaceModel",
+    "StaticModel",
     "Step",
     "TemperedSMC",
     "TemperedStep",

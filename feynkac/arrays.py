@@ -20,6 +20,7 @@ Array: TypeAlias = Any
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
 LoopBody: TypeAlias = Callable[[tuple[Array, ...]], tuple[Sequence[Array], Array]]
+RepeatBody: TypeAlias = Callable[[Array, list[Array]], Sequence[Array]]
 
 _violations: ContextVar[list[Array] | None] = ContextVar("violations", default=None)
 
@@ -33,9 +34,17 @@ class StandIn:
         """Have the kernel fail wherever this condition is false."""
         raise NotImplementedError
 
-    def look_up(self, table: Array) -> Array:
-        """Record ``table[self]``."""
+    def index_into(self, table: Array, key: Any) -> Array:
+        """Record ``table[key]``, where `key` is this or a tuple that holds it."""
         raise NotImplementedError
+
+    def with_tables(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function`, made to let this index the global arrays that it names."""
+        return function
+
+    def as_numpy(self) -> Array:
+        """The same value as a NumPy scalar or array, if it stands for a Python number."""
+        return self
 
     def record_loop(self, body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
         """Record `iterate` as a loop in the kernel."""
@@ -50,13 +59,25 @@ def is_traced(value: object) -> bool:
 def as_array(value: Any) -> Array:
     """Like `numpy.asarray`, but numbers and stand-ins pass, also inside nested lists."""
     kind = type(value)
-    if kind is float or kind is int or kind is np.ndarray or issubclass(kind, StandIn):
+    if kind is float or kind is int or issubclass(kind, StandIn):
         return value
+    if kind is np.ndarray:
+        # np.array([a, b]) makes an array of objects from stand-ins for parameters.
+        has_stand_ins = value.dtype.hasobject and any(map(is_traced, value.flat))
+        return as_numpy(value.tolist()) if has_stand_ins else value
     if kind is list or kind is tuple:
         items = [as_array(item) for item in value]
         if any(map(is_traced, items)):
             return np.stack(items)
     return np.asarray(value)[()]
+
+
+def as_numpy(value: Any) -> Array:
+    """`as_array`, but a Python number becomes a NumPy scalar, which has a shape and a dtype."""
+    value = as_array(value)
+    if type(value) is float or type(value) is int:
+        return np.asarray(value)[()]
+    return value.as_numpy() if is_traced(value) else value
 
 
 def shape_of(value: Array) -> tuple[int, ...]:
@@ -134,6 +155,11 @@ def iterate(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, 
     for item in state:
         if is_traced(item):
             return item.record_loop(body, state, limit)
+    return iterate_eagerly(body, state, limit)
+
+
+def iterate_eagerly(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
+    """`iterate` as a Python loop."""
     current = tuple(state)
     finished = np.False_
     for _ in range(limit):
@@ -147,6 +173,29 @@ def iterate(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, 
     return current
 
 
+def repeat(
+    body: RepeatBody, state: Sequence[Array], first: Array, stop: Array, rng: np.random.Generator
+) -> list[Array]:
+    """Apply ``state = body(k, state)`` for each k from `first` up to `stop`.
+
+    Every item of `state` has one row a particle. `first` and `stop` may depend on the step, and
+    `body` may branch on k and draw from `rng`. When tracing, this is a loop in the kernel, which
+    takes as long to compile however many passes it makes.
+    """
+    if (record := getattr(rng, "record_repeat", None)) is not None:
+        return record(body, state, first, stop)
+    for k in range(first, stop):
+        state = body(k, list(state))
+    return list(state)
+
+
+def call_for_step(method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call a model's `method`, whose first argument, if it has any, is the step."""
+    if arguments and is_traced(arguments[0]):
+        method = arguments[0].with_tables(method)
+    return method(*arguments, **options)
+
+
 def lookup(table: Array, index: Array) -> Array:
     """``table[index]``, also where a plain array meets a traced index."""
-    return index.look_up(table) if is_traced(index) else table[index]
+    return index.index_into(table, index) if is_traced(index) else table[index]

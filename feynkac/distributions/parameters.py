@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from feynkac.arrays import Array, as_array, is_traced, require
+from feynkac.arrays import Array, as_numpy, is_traced, require
 from feynkac.distributions.base import Distribution
 from feynkac.errors import DataError, ModelError
 
@@ -17,7 +17,7 @@ _SUM_TOLERANCE = 1e-6  # wide enough for probabilities that were once float32
 def numbers(value: Any, name: str) -> Array:
     """`value` as an array of booleans, integers or floats, or a stand-in for one."""
     try:
-        array = np.asarray(value)[()] if type(value) in (float, int) else as_array(value)
+        array = as_numpy(value)
     except ValueError as error:
         raise ModelError(f"{name} has entries of different shapes. {STACKING_ADVICE}.") from error
     if not hasattr(array, "dtype") or array.dtype.kind not in "fiub":

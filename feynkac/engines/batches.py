@@ -1,142 +1,155 @@
-"""Many compiled filters taken forward in native code, on several threads.
+"""Takes many compiled filters forward at once, each with parameter values of its own."""
 
-Python traces one filter after another while the other threads run those that are ready. Threads
-claim whole filters, and a filter's result depends on its own key alone.
-"""
-
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines import sweeps
+from feynkac.engines.clouds import stride_for
 from feynkac.engines.filters import WORK_PER_CALL
 from feynkac.engines.loop import run_steps
+from feynkac.engines.queues import claim, finish, serve_all
 from feynkac.engines.records import Policy, Programs, Steps, keep_only, new_scratch
 from feynkac.native import native
-from feynkac.native.pointers import call, increase, read, write
-from feynkac.resources.threads import start_helper
 
-_NEXT, _N_READY, _N_DONE, _IS_CANCELLED = range(4)
-_PATIENCE = 2000  # times to give way while helpers start: about a millisecond
-_THREADED_WORK = 2_000_000  # particles × steps × nodes, below which starting a thread is a loss
+REACHED, STATUS, CULPRIT = range(3)
+"""The columns of an outcome: the first step that a filter did not take, and its `Fault`."""
+_LANES_IN_A_BLOCK = 128
+
+
+class Filters(NamedTuple):
+    """The states of some filters, one a row."""
+
+    clouds: Floats
+    """If there is only one, all the filters start from it."""
+    records: Floats
+
+
+class Batch(NamedTuple):
+    """What is to be done: the steps from `start` up to `stop`, for the filters in these rows."""
+
+    programs: Indices
+    """The addresses of each filter's programs to move and to look ahead; zeros skip the filter."""
+    keys: Indices
+    policy: Policy
+    start: int
+    stop: int
 
 
 def run_filters(
-    owners: Any,
-    prepare: Callable[[int], None] | None,
-    programs: np.ndarray,
-    keys: Indices,
-    policy: Policy,
-    start: int,
-    stop: int,
-    clouds: np.ndarray,
-    records: Floats,
-    out: np.ndarray,
-    out_records: Floats,
+    batch: Batch,
+    before: Filters,
+    after: Filters,
     size: int,
     n_threads: int,
-) -> np.ndarray:
-    """Take each filter from `start` to `stop`, and return which of them got there.
+    memory: object,
+    ready: Iterable[int] | None = None,
+) -> Indices:
+    """Write the filters' new states to `after`, and return the outcome of each.
 
-    Row f of `programs` has the addresses of filter f's programs to move and to look ahead, or
-    zeros to skip it; ``prepare(f)`` fills it in, and `owners` keeps those programs alive.
-    `clouds` is read at ``f % len(clouds)``, so one
-    blank cloud can start them all. `size` is the programs' number of nodes.
+    `size` is the number of nodes in a step. `memory` and `ready` are as in `serve_all`.
     """
-    count, work = len(programs), size * out.shape[2] * (stop - start)
-    queue, is_through = np.zeros(4, np.int64), np.zeros(count, bool)
-    given = (
-        queue,
-        programs,
-        keys,
-        policy,
-        start,
-        stop,
-        clouds,
-        records,
-        out,
-        out_records,
-        is_through,
-    )
-    job = sweeps.new_job(out.shape[2])
-    _serve(0, job, *given)  # compiles here, where Ctrl-C can reach
-    try:
-        n_helpers = min(n_threads, count) - 1 if work * count >= _THREADED_WORK else 0
-        for _ in range(n_helpers):
-            start_helper(_help, owners, count, job.copy(), *given)
-        if prepare and n_helpers:
-            _let_helpers_start(job, queue, n_helpers)
-        for f in range(count if prepare else 0):
-            prepare(f)  # type: ignore[misc]
-            _publish(queue, f + 1)
-        _publish(queue, count)
-        while not _serve(max(1, WORK_PER_CALL // work), job, *given):
-            pass
-    finally:
-        queue[_IS_CANCELLED] = 1
-    return is_through
-
-
-def _help(owners: Any, *given: Any) -> None:
-    """Serve from another thread, holding `owners` even if the caller has been interrupted."""
-    _serve(*given)
+    outcomes, stride = np.zeros((len(batch.keys), 3), np.int64), after.clouds.shape[2]
+    job, last = sweeps.new_job(stride), batch.stop
+    longest = max(1, 4 * WORK_PER_CALL // (size * stride))  # so that Ctrl-C is soon heard
+    while True:
+        batch = batch._replace(stop=min(last, batch.start + longest))
+        work, arguments = size * stride * (batch.stop - batch.start), (job, batch, before, after)
+        serve_all(
+            _filter,
+            (*arguments, outcomes),
+            len(outcomes),
+            work,
+            n_threads,
+            memory=memory,
+            ready=ready,
+        )
+        if batch.stop == last:
+            return outcomes
+        is_through = outcomes[:, REACHED, None] == batch.stop
+        batch = batch._replace(programs=batch.programs * is_through, start=batch.stop)
+        before, ready = Filters(after.clouds.copy(), after.records.copy()), None
 
 
 @native
-def _let_helpers_start(job: Indices, queue: Indices, n_helpers: int) -> None:
-    """Release the GIL, which tracing would keep from them, until each has claimed a filter."""
-    for _ in range(_PATIENCE):
-        if read(np.int64(queue.ctypes.data), _NEXT) >= n_helpers:
-            break
-        call(job[sweeps.YIELD], (0,))
-
-
-@native
-def _publish(queue: Indices, n_ready: int) -> None:
-    write(np.int64(queue.ctypes.data), _N_READY, n_ready)
-
-
-@native
-def _serve(
+def _filter(
     limit: int,
-    job: Indices,
     queue: Indices,
-    programs: np.ndarray,
-    keys: Indices,
-    policy: Any,
-    start: int,
-    stop: int,
-    clouds: np.ndarray,
-    records: Floats,
-    out: np.ndarray,
-    out_records: Floats,
-    is_through: np.ndarray,
+    job: Indices,
+    batch: Batch,
+    before: Filters,
+    after: Filters,
+    outcomes: Indices,
 ) -> bool:
-    """Run up to `limit` filters. If none is left to claim, wait for the rest and return true."""
-    shared, count = np.int64(queue.ctypes.data), len(programs)
-    scratch = new_scratch(job, policy.n, out.shape[1], out.shape[2], out_records.shape[1])
-    no_reference = np.empty((0, 0))
+    _, n_rows, stride = after.clouds.shape
+    own_job, no_reference = sweeps.new_job_like(job, stride), np.empty((0, 0))
+    scratch = new_scratch(own_job, batch.policy.n, n_rows, stride, after.records.shape[1])
     for _ in range(limit):
-        f = increase(shared, _NEXT, 1)
-        while read(shared, _N_READY) <= f if f < count else read(shared, _N_DONE) < count:
-            if read(shared, _IS_CANCELLED):
-                return True
-            call(job[sweeps.YIELD], (0,))
-        if f >= count or read(shared, _IS_CANCELLED):
+        f = claim(queue)
+        if f < 0:
             return True
-        if programs[f, 0]:
-            reached, _, _ = run_steps(
-                Programs(programs[f, 0], programs[f, 1], np.int64(0)),  # type: ignore[arg-type]
-                policy,
+        if batch.programs[f, 0]:
+            outcomes[f, REACHED], outcomes[f, STATUS], outcomes[f, CULPRIT] = run_steps(
+                Programs(batch.programs[f, 0], batch.programs[f, 1], np.int64(0)),  # type: ignore[arg-type]
+                batch.policy,
                 None,
-                Steps(keys[f], start, stop, no_reference),
-                clouds[f % len(clouds)],
-                records[f],
-                keep_only(out[f], out_records[f : f + 1]),
+                Steps(batch.keys[f], batch.start, batch.stop, no_reference),
+                before.clouds[f % len(before.clouds)],
+                before.records[f],
+                keep_only(after.clouds[f], after.records[f : f + 1]),
                 scratch,
             )
-            is_through[f] = reached == stop
-        increase(shared, _N_DONE, 1)
+        finish(queue)
+    return False
+
+
+def add_log_weights(
+    program: int,
+    size: int,
+    log_weights: Floats,
+    columns: Floats,
+    steps: range,
+    n_threads: int,
+    memory: object,
+) -> tuple[Floats, np.ndarray]:
+    """Run `program` through `steps` on particles that are never resampled.
+
+    Returns the cloud's rows afterwards, and a mask of the particles whose kernel stopped short.
+    """
+    n, stride = len(log_weights), min(stride_for(len(log_weights)), _LANES_IN_A_BLOCK)
+    cloud = np.zeros((1 + len(columns), -(-n // stride) * stride))
+    cloud[0, :n], cloud[0, n:] = log_weights, -np.inf
+    # The padding repeats a real particle, whose tables can safely be read.
+    cloud[1:, :n], cloud[1:, n:] = columns, columns[:, :1]
+    blocks = cloud.reshape(len(cloud), -1, stride).swapaxes(0, 1).copy()
+    statuses = np.zeros(len(blocks), np.int64)
+    arguments = sweeps.new_job(stride), program, steps.start, steps.stop, blocks, statuses
+    work = size * stride * len(steps)
+    serve_all(_add_up, arguments, len(blocks), work, n_threads, memory=memory)
+    return blocks.swapaxes(0, 1).reshape(cloud.shape)[:, :n], statuses.repeat(stride)[:n] != 0
+
+
+@native
+def _add_up(
+    limit: int,
+    queue: Indices,
+    job: Indices,
+    program: int,
+    start: int,
+    stop: int,
+    blocks: Floats,
+    statuses: Indices,
+) -> bool:
+    tally = sweeps.new_tally(sweeps.new_job_like(job, blocks.shape[2]), 0, 0)
+    for _ in range(limit):
+        b = claim(queue)
+        if b < 0:
+            return True
+        for t in range(start, stop):
+            statuses[b] = sweeps.sweep(program, t, 0, blocks[b], blocks[b], 0.0, tally)
+            if statuses[b]:
+                break
+        finish(queue)
     return False

@@ -1,26 +1,47 @@
-"""Which engine runs a model."""
+"""Which engine runs a model, and the warning that says why a large job is slow."""
 
 from typing import Any
 
+from feynkac.engines.compiled.budget import OverBudgetError
 from feynkac.engines.compiled.compiler import Compiler
 from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiled.program import Program
 from feynkac.engines.tasks import Task
 from feynkac.errors import CannotCompileError, SlowModelWarning, warn
+from feynkac.feynman_kac import FeynmanKac
 
 _LARGE_FILTER = 20_000  # particles, beside which a trace for each step costs little
 _LARGE_JOB = 1_000_000  # particles × steps
+_MANY_TRACES = 5000  # parameter values traced one at a time: a second or so
+_LARGE_BESIDE_A_TRACE = 1_000_000  # particles × steps in one filter
 
 
 class Engine:
-    """The engine of one run: what the user asked for, and what tracing has shown so far."""
+    """The engine of one run: what the user asked for, and what tracing has shown so far.
 
-    def __init__(self, requested: str, n: int) -> None:
+    The run has filters of `n` particles, and is expected to need about `n_filters` of them.
+
+    Attributes
+    ----------
+    refusal : str or None
+        Why some part of the run is left to NumPy.
+    obstacle : str or None
+        Why some parameter values have had to be traced one at a time.
+    n_traced_alone : int
+        How many have, in this process.
+    n_over_budget : int
+        The largest `n` for which compiling was found not to pay, or −1.
+    """
+
+    def __init__(self, requested: str, n: int, n_filters: int = 1) -> None:
         if requested not in ("auto", "compiled", "numpy"):
             raise ValueError(f'engine must be "auto", "compiled" or "numpy", not {requested!r}.')
-        self.requested, self.n = requested, n
+        self.requested, self.n, self._n_filters = requested, n, n_filters
+        self.compiler = Compiler(n, n_filters if requested == "auto" else None)
         self.refusal: str | None = None
-        self._compiler = Compiler(n)
+        self.obstacle: str | None = None
+        self.n_traced_alone = 0
+        self.n_over_budget = -1
         self._has_warned = False
 
     @property
@@ -33,44 +54,78 @@ class Engine:
         """What a checkpoint must share: the two engines draw different random numbers."""
         return "numpy" if self.requested == "numpy" else "compiled if possible"
 
+    @property
+    def may_compile(self) -> bool:
+        """Whether tracing is worth trying."""
+        return self.requested != "numpy" and self.n > self.n_over_budget
+
     def resize(self, n: int) -> None:
         """Serve filters of `n` particles from now on."""
-        self.n = self._compiler.n = n
+        self.n = self.compiler.n = n
 
     def compile(
-        self, subject: Any, task: Task, start: int, stop: int, layout: Layout | None
+        self, subject: FeynmanKac, task: Task, start: int, stop: int, layout: Layout | None
     ) -> Program | None:
         """The program for these steps, or `None` if they are to run on NumPy."""
-        if self.requested == "numpy":
+        if not self.may_compile:
             return None
         try:
-            return self._compiler.compile(subject, task, start, stop, layout)
+            return self.compiler.compile(subject, task, start, stop, layout)
         except CannotCompileError as error:
             if self.requested == "compiled":
                 raise CannotCompileError(
                     f'The model cannot be compiled: {error}. Rewrite that, or use engine="numpy".'
                 ) from error.__cause__
+            if isinstance(error, OverBudgetError):
+                self.n_over_budget = self.n
             self.refusal = self.refusal or str(error)
             return None
 
+    def note_traced_alone(self, obstacle: str | None, n_steps: int) -> None:
+        """Count a parameter value that took the slow way, unless its filter takes far longer."""
+        if obstacle and self.n * n_steps < _LARGE_BESIDE_A_TRACE:
+            self.obstacle = self.obstacle or obstacle
+            self.n_traced_alone += 1
+
+    def absorb(self, copy: "Engine") -> None:
+        """Take note of what a worker's `copy` of this engine has met."""
+        self.refusal, self.obstacle = self.refusal or copy.refusal, self.obstacle or copy.obstacle
+        self.n_over_budget = max(self.n_over_budget, copy.n_over_budget)
+
     def warn_if_slow(self, n_filter_steps: float) -> None:
         """Tell the user, once, why a large job runs slowly."""
-        place = self._compiler.slow_place if self.n < _LARGE_FILTER else None
-        if self._has_warned or not (self.refusal or place) or self.n * n_filter_steps < _LARGE_JOB:
-            return
-        self._has_warned = True
-        fault = f"The model runs on the slower NumPy engine: {self.refusal}. Rewrite that"
-        if not self.refusal:
-            fault = (
-                f"Each step is traced separately, which is slow: {place}t or the observation is "
-                "used as a plain number. Use NumPy's functions and array fields"
+        if not self._has_warned and (message := self._why_slow(self.n * n_filter_steps)):
+            self._has_warned = True
+            warn(message, SlowModelWarning)
+
+    def _why_slow(self, job_size: float) -> str | None:
+        silence = 'or pass engine="numpy" to silence this warning.'
+        if self.n_over_budget >= 0:
+            return (
+                f"The model runs on the slower NumPy engine: {self.refusal}. Pass "
+                f'engine="compiled" to wait for the compiler, {silence}'
             )
-        warn(f'{fault}, or pass engine="numpy" to silence this warning.', SlowModelWarning)
+        if self.refusal and job_size >= _LARGE_JOB:
+            return (
+                f"The model runs on the slower NumPy engine: {self.refusal}. Rewrite that, "
+                + silence
+            )
+        if self.compiler.slow_place and self.n < _LARGE_FILTER and job_size >= _LARGE_JOB:
+            return (
+                f"Each step is traced separately, which is slow: {self.compiler.slow_place}t or "
+                "the observation is used as a plain number. Use NumPy's functions and array "
+                f"fields, {silence}"
+            )
+        if self.n_traced_alone >= _MANY_TRACES and not self.refusal:
+            return (
+                f"The model is built again for each parameter value, which is slow: "
+                f"{self.obstacle}. The answer is right; for speed, compute with parameters by "
+                "operators and NumPy's functions alone."
+            )
+        return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Kernels are addresses in this process, so a copy traces afresh.
-        return (
-            Engine,
-            (self.requested, self.n),
-            {"refusal": self.refusal, "_has_warned": self._has_warned},
-        )
+        kept = ("refusal", "obstacle", "n_over_budget", "_has_warned")
+        state = {name: getattr(self, name) for name in kept}
+        return Engine, (self.requested, self.n, self._n_filters), state

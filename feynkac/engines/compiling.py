@@ -1,10 +1,12 @@
 """The compiled programs of one filter, and the errors that their statuses stand for."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+from feynkac.engines.choice import Engine
 from feynkac.engines.compiled.codegen.kernels import BAD_STATE, FIRST_CHECK
 from feynkac.engines.compiled.graph import Layout
+from feynkac.engines.compiled.parameters.functions import Refusal
 from feynkac.engines.compiled.program import Program
 from feynkac.engines.numpy_engine import bad_state, bad_weight
 from feynkac.engines.records import Fault, Programs
@@ -29,6 +31,11 @@ class Compiled(NamedTuple):
         """The shape and type of the states that the filter draws."""
         assert self.move.layout is not None
         return self.move.layout
+
+    @property
+    def terms(self) -> list[int]:
+        """The positions, in the parameters' recipe, of the values that the programs read."""
+        return [position for program in self if program for position in program.terms]
 
     def addresses(self) -> Programs:
         """The programs as the loop takes them. They are valid for as long as this object lives."""
@@ -65,6 +72,24 @@ def compile_filter(
         else:
             others.append(program)
     return Compiled(move, *others)
+
+
+def compile_for_all(
+    engine: Engine, traced: FeynmanKac, real: FeynmanKac, start: int, layout: Layout | None
+) -> Compiled | Refusal:
+    """`compile_filter` for a model that was built from stand-ins for its parameters.
+
+    `real` is the same model built from their example's values, against which the traces are
+    checked. Raises `CannotCompileError` if they do not hold.
+    """
+
+    def compile(subject: FeynmanKac, task: Task, *steps: Any) -> Program:
+        its_value = real if subject is traced else real._with_preview()
+        return engine.compiler.compile(subject, task, *steps, real=its_value)  # type: ignore[misc]
+
+    programs = compile_filter(compile, traced, Tasks.of(traced), start, layout)
+    assert programs is not None
+    return programs if programs.move.has_kernel(start) else Refusal()
 
 
 def failure(program: Program, task: Task, t: int, status: int) -> Exception:

@@ -87,8 +87,8 @@ class ParticleFilter:
         self.feynman_kac, self.selection, self.engine = feynman_kac, selection, engine
         self.tasks = tasks or Tasks.of(feynman_kac)
         self.programs: Compiled | None = None
-        self._addresses: Programs
-        self._is_on_numpy = engine.requested == "numpy"
+        self._addresses: Programs | None = None
+        self._is_on_numpy = not engine.may_compile
         self._scratch: Scratch | None = None
         self._scratch_size = 0, 0, 0
 
@@ -116,7 +116,7 @@ class ParticleFilter:
         if programs is None:
             self._is_on_numpy = True
             return None
-        self._addresses, self.programs = programs.addresses(), programs
+        self._addresses, self.programs = None, programs
         return programs if programs.move.has_kernel(t) else None
 
     def steps_per_call(self) -> int:
@@ -193,6 +193,8 @@ class ParticleFilter:
         count = steps.stop - steps.start
         kept = keep.allocate(count, policy.n, cloud.shape)
         scratch = self._scratch_for(kept)
+        # Machine code is made here and no sooner, where a progress bar can tell of the wait.
+        self._addresses = self._addresses or programs.addresses()
         given = self._addresses, policy, hooks, steps, cloud, state.record, kept
         if n_threads > 1 and policy.n >= _THREADED_SIZE and policy.n * count >= _THREADED_WORK:
             with sweeps.shared_among(scratch.tally, n_threads) as tally:

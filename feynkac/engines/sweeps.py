@@ -5,8 +5,6 @@ Helper threads watch a shared `job` array and claim blocks from it; the filter's
 claims them too, so it never waits for a helper that has not started.
 """
 
-import ctypes
-import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,7 +18,7 @@ from feynkac.engines.compiled.codegen.library import LOGARITHMS, MOMENTS, UNIFOR
 from feynkac.engines.compiled.program import entry_for
 from feynkac.native import borrowing, callable_natively, part_of_caller
 from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
-from feynkac.resources.threads import start_helper
+from feynkac.resources.threads import start_helper, yield_address
 
 # How a sweep or a step can end. A kernel has further statuses, for a NaN or a failed check.
 OK = 0
@@ -55,7 +53,7 @@ def count_blocks(stride: int) -> int:
 def new_job(stride: int) -> Indices:
     """The array through which one filter's sweeps are described."""
     job = np.zeros(_CLAIMS, np.int64)
-    job[:YIELD], job[YIELD] = addresses(), _yield_address()
+    job[:YIELD], job[YIELD] = addresses(), yield_address()
     return new_job_like(job, stride)
 
 
@@ -66,14 +64,6 @@ def new_job_like(job: Indices, stride: int) -> Indices:
     for field in range(YIELD + 1):
         other[field] = job[field]
     return other
-
-
-@functools.cache
-def _yield_address() -> int:
-    """The C function by which a waiting thread gives way to others."""
-    windows = getattr(ctypes, "windll", None)
-    give_way = windows.kernel32.SwitchToThread if windows else ctypes.CDLL(None).sched_yield
-    return ctypes.cast(give_way, ctypes.c_void_p).value or 0
 
 
 class Tally(NamedTuple):

@@ -33,15 +33,16 @@ class ExactFilter(Run[Step, Result]):
     """A filter that carries the law of the state as a few numbers, called its belief.
 
     A subclass gives `_scan`, which changes nothing. Parameter samplers keep beliefs of their own
-    and use only `_prior_belief`, `_filter`, `_moments`, `_draw_states`, `_draw_paths` and
-    `_with_data`, none of which depends on the steps that this object has taken.
+    and use only `first_belief`, `filter_belief`, `belief_moments`, `draw_states` and `draw_paths`,
+    none of which depends on the steps that this object has taken.
 
     Attributes
     ----------
     model : StateSpaceModel
     """
 
-    _engine = "numpy"
+    engine_name = "numpy"
+    """:meta private:"""
     _block_size = 1
     """The most steps to ask of `_scan` at once, so that Ctrl-C is soon noticed."""
 
@@ -65,12 +66,12 @@ class ExactFilter(Run[Step, Result]):
     @property
     def mean(self) -> Any:
         """The state's mean after the latest step; before the first, that of the initial law."""
-        return self._moments(self._state.belief)[0]
+        return self.belief_moments(self._state.belief)[0]
 
     @property
     def variance(self) -> Any:
         """The variance of each of the state's components after the latest step."""
-        return self._moments(self._state.belief)[1]
+        return self.belief_moments(self._state.belief)[1]
 
     @property
     @abstractmethod
@@ -109,14 +110,19 @@ class ExactFilter(Run[Step, Result]):
         t, log_z = self._state.t, self._state.log_z
         return f"<{type(self).__name__}: {t} of {len(self.data)} steps, log_z={log_z:.3f}>"
 
-    def _prior_belief(self) -> Floats:
-        """The belief before step 0, as a flat array: the initial law."""
+    def first_belief(self) -> Floats:
+        """The belief before step 0, as a flat array: the initial law.
+
+        :meta private:
+        """
         return self._prior
 
-    def _filter(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
+    def filter_belief(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
         """The belief after steps `start` to `stop` − 1, and their log-likelihood increments.
 
         From an impossible observation on, the increments are −inf and the belief stays as it was.
+
+        :meta private:
         """
         increments, t = np.empty(stop - start), start
         while t < stop:
@@ -128,8 +134,11 @@ class ExactFilter(Run[Step, Result]):
             t, belief = t + len(taken), beliefs[-1]
         return belief.copy(), increments
 
-    def _moments(self, belief: Floats) -> tuple[Any, Any]:
-        """The mean and the marginal variances, each shaped like one state."""
+    def belief_moments(self, belief: Floats) -> tuple[Any, Any]:
+        """The mean and the marginal variances, each shaped like one state.
+
+        :meta private:
+        """
         summaries = self._summarise(belief[None])
         return summaries["mean"][0], summaries["variance"][0]
 
@@ -159,12 +168,18 @@ class ExactFilter(Run[Step, Result]):
         """`smooth`, for data that is not empty."""
 
     @abstractmethod
-    def _draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws from a belief, of shape ``(n[, d])``."""
+    def draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws from a belief, of shape ``(n[, d])``.
+
+        :meta private:
+        """
 
     @abstractmethod
-    def _draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of the whole path given ``data[:stop]``, of shape ``(n, stop[, d])``."""
+    def draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the whole path given ``data[:stop]``, of shape ``(n, stop[, d])``.
+
+        :meta private:
+        """
 
     def _begin(self, observations: Observations) -> None:
         self._state = _State(observations, Summaries(), 0, self._prior, 0.0)
@@ -174,7 +189,9 @@ class ExactFilter(Run[Step, Result]):
         _, summaries, t, belief, log_z = self._state
         if t == 0:
             self._require_memory(len(source.data), "The filter's summaries")
-            if self._engine == "numpy":  # the model is about to be called, and may change itself
+            if (
+                self.engine_name == "numpy"
+            ):  # the model is about to be called, and may change itself
                 self._pin_identity()
         beliefs, increments = source._scan_some(belief, t, stop)
         # Adding one increment at a time gives the same bits however the steps are grouped.
@@ -205,9 +222,9 @@ class ExactFilter(Run[Step, Result]):
     def _forecast(
         self, belief: Floats, start: int, horizon: int, n_draws: int, rng: np.random.Generator
     ) -> Forecast:
-        width = np.size(self._moments(belief)[0]) + self.data[:1].size
+        width = np.size(self.belief_moments(belief)[0]) + self.data[:1].size
         require_memory(16 * n_draws * horizon * width, "The forecast", "Ask for fewer draws.")
-        x_prev = self._draw_states(belief, n_draws, rng) if start else None
+        x_prev = self.draw_states(belief, n_draws, rng) if start else None
         y_prev = self.data[start - 1] if start else None
         paths = simulate(self.model, start, horizon, n_draws, x_prev, y_prev, rng)
         return Forecast.after(self._state.observations, start, *paths)
@@ -221,7 +238,7 @@ class ExactFilter(Run[Step, Result]):
     def _result(self) -> Result:
         observations, summaries, t, _, log_z = self._state
         observations.require_some(f"{type(self).__name__}.run()")
-        return Result(log_z, self._engine, summaries.read(t), observations=observations)
+        return Result(log_z, self.engine_name, summaries.read(t), observations=observations)
 
     def _identity(self) -> dict[str, Any]:
         return {"model": self.model}

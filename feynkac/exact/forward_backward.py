@@ -105,10 +105,10 @@ class ForwardBackward(ExactFilter):
         covariance = summaries["variance"][:, None, None]
         return SmoothedLabels(self._state.observations, covariance=covariance, **summaries)
 
-    def _draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> Indices:
+    def draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> Indices:
         return Categorical(np.exp(belief)).sample(rng, n)
 
-    def _draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> Indices:
+    def draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> Indices:
         paths, later = np.empty((n, stop), dtype=np.int64), np.zeros(n, dtype=np.int64)
         for t, kernel in self._backward_kernels(stop):
             later = paths[:, t] = Categorical(kernel[later]).sample(rng, n)

@@ -55,7 +55,7 @@ class Kalman(GaussianFilter):
     """
 
     model: LinearGaussian
-    _engine = "compiled"
+    engine_name = "compiled"
 
     def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> GaussianForecast:
         """Draws and exact moments of the states and observations over the next `horizon` steps.
@@ -64,9 +64,16 @@ class Kalman(GaussianFilter):
         """
         return super().forecast(horizon, n_draws, rng)  # type: ignore[return-value]
 
+    def data_by_column(self) -> Floats:
+        """The data as a table with one column for each observed component.
+
+        :meta private:
+        """
+        return self._columns(self._sensors.shape[1])
+
     def _prepare(self) -> Floats:
         _require_linear(self.model)
-        system = self._system = self.model._system
+        system = self._system = self.model.as_system()
         self._moves, self._sensors = _tabulate(system.transition), _tabulate(system.observation)
         _, p, d = system.observation.matrix.shape
         self._state_shape = () if system.initial.is_scalar else (d,)

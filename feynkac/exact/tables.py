@@ -11,7 +11,7 @@ of tables has one for each step, and its last one serves for all later steps.
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.native import native
+from feynkac.native import inlined, native
 
 OFFSET, WEIGHTS, FACTOR = 0, 1, 2
 
@@ -22,17 +22,20 @@ _EXPLAINED = 1e-13
 def tabulate(offsets: Floats, covariances: Floats, matrices: Floats) -> Floats:
     """The stack of tables for three stacks, each with one entry or with one for each step."""
     _, k, j = matrices.shape
-    tables = np.zeros((max(len(offsets), len(covariances), len(matrices)), k, FACTOR + k + j))
-    _fill_tables(offsets, covariances, matrices, tables)
+    tables = np.empty((max(len(offsets), len(covariances), len(matrices)), k, FACTOR + k + j))
+    fill_tables(offsets, covariances, matrices, 0, len(tables), tables)
     return tables
 
 
 @native
-def _fill_tables(offsets: Floats, covariances: Floats, matrices: Floats, tables: Floats) -> None:
+def fill_tables(
+    offsets: Floats, covariances: Floats, matrices: Floats, start: int, stop: int, tables: Floats
+) -> None:
+    """Write the tables for the steps from `start` up to `stop`."""
     lengths = len(offsets), len(covariances), len(matrices)
     _, k, j = matrices.shape
     remainder = np.empty((k, k))
-    for t in range(len(tables)):
+    for t in range(start, stop):
         _factorise(covariances[min(t, lengths[1] - 1)], remainder, tables[t])
         for row in range(k):
             tables[t, row, OFFSET] = offsets[min(t, lengths[0] - 1), row]
@@ -40,13 +43,14 @@ def _fill_tables(offsets: Floats, covariances: Floats, matrices: Floats, tables:
                 tables[t, row, FACTOR + k + column] = matrices[min(t, lengths[2] - 1), row, column]
 
 
-@native
+@inlined
 def _factorise(covariance: Floats, remainder: Floats, table: Floats) -> None:
     """Fill in the weights and the factor by LDLᵀ, with the least explained component first."""
     k = len(covariance)
     for i in range(k):
+        table[i, WEIGHTS] = 0.0
         for j in range(k):
-            remainder[i, j] = covariance[i, j]
+            remainder[i, j], table[i, FACTOR + j] = covariance[i, j], 0.0
     for column in range(k):
         pivot, largest = -1, _EXPLAINED
         for i in range(k):

@@ -46,8 +46,7 @@ class Bank(NamedTuple):
     """The filters of some parameter values after `n_taken` steps, with `n_x` particles each.
 
     Each filter has a cloud, or an exact filter's belief, and its latest step's record. One that
-    has failed has a log-likelihood of −inf. The last two fields only spare work: for each filter
-    the objects built from its parameters, or `None`, and the addresses of its programs, or zeros.
+    has failed has a log-likelihood of −inf.
     """
 
     n_taken: int
@@ -55,47 +54,22 @@ class Bank(NamedTuple):
     layout: Layout | None
     clouds: np.ndarray
     records: Floats
-    members: np.ndarray
-    programs: np.ndarray
-
-    @classmethod
-    def of(
-        cls, n_taken: int, n_x: int, layout: Layout | None, clouds: np.ndarray, records: Floats
-    ) -> "Bank":
-        """A bank for which nothing has been built yet."""
-        count = len(records)
-        return cls(
-            n_taken,
-            n_x,
-            layout,
-            clouds,
-            records,
-            np.full(count, None),
-            np.zeros((count, 2), np.int64),
-        )
 
     @property
     def log_likelihood(self) -> Floats:
         """Each filter's estimate for the steps taken."""
         return self.records[:, LOG_Z]
 
-    def bare(self) -> "Bank":
-        """Without what was built, which holds for this process and this much data only."""
-        return Bank.of(*self[:5])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Bank.of, self[:5]
-
     def take(self, rows: Any) -> "Bank":
         """A copy of these filters."""
-        return Bank(*self[:3], *(array[rows] for array in self[3:]))  # type: ignore[call-arg]
+        return Bank(self.n_taken, self.n_x, self.layout, self.clouds[rows], self.records[rows])
 
     def overwrite(self, rows: np.ndarray, other: "Bank") -> None:
-        """Replace these filters by those of `other`, in place: only for a private copy."""
-        for row in np.flatnonzero(rows):  # row by row, so that the clouds need no temporary copy
-            self.clouds[row] = other.clouds[row]
-        self.records[rows, :MOMENTS] = other.records[rows, :MOMENTS]
-        self.members[rows], self.programs[rows] = other.members[rows], other.programs[rows]
+        """Replace the filters where the mask `rows` holds, in place: only for a private copy."""
+        if rows.any():  # otherwise all of `other` may have failed, and have no clouds
+            where = rows.reshape(-1, *[1] * (self.clouds.ndim - 1))
+            np.copyto(self.clouds, other.clouds, where=where)
+            self.records[rows, :MOMENTS] = other.records[rows, :MOMENTS]
 
     def snapshot(self) -> dict[str, Any]:
         """What a checkpoint keeps."""
@@ -113,7 +87,7 @@ class Bank(NamedTuple):
         """The bank that `snapshot` was taken from."""
         layout = saved["layout"] and Layout(*saved["layout"])
         arrays = (np.array(saved[name], order="C") for name in ("clouds", "records"))
-        return cls.of(saved["n_taken"], saved["n_x"], layout, *arrays)
+        return cls(saved["n_taken"], saved["n_x"], layout, *arrays)
 
 
 def joined(banks: list[Bank]) -> Bank:
@@ -129,7 +103,7 @@ def joined(banks: list[Bank]) -> Bank:
         records.append(
             failed_records(count, model.records.shape[1]) if has_failed else bank.records
         )
-    return Bank.of(*model[:3], np.concatenate(clouds), np.concatenate(records))
+    return Bank(*model[:3], np.concatenate(clouds), np.concatenate(records))
 
 
 def failed_records(count: int, width: int) -> Floats:

@@ -14,12 +14,14 @@ from feynkac.errors import DegeneracyWarning, ModelError, warn
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults
+from feynkac.inference.builders import ModelFunction
+from feynkac.inference.peaks import find_peak
 from feynkac.inference.priors import Prior, require_matching_names
 from feynkac.inference.problems import Problem
 from feynkac.inference.surfaces import Region, approach, improve
 from feynkac.inference.tempering import require_survivors
-from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed, Streams
+from feynkac.running.progress import progress_bar
 from feynkac.weights import normalise
 
 _MAX_ROUNDS = 60
@@ -27,7 +29,7 @@ _FOUND, _CONFIRMED = 0.4, 0.6  # the surprise that ends the search, and that the
 _SEARCH_POINTS, _FINAL_POINTS = 12, 100  # for each term of the polynomial
 _MIN_FINAL_POINTS = 2000
 _TOLERATED_VARIANCE = 0.3
-_EXACT_RADII = 0.5, 0.3, 0.1, 0.05, 0.01
+_CLEARLY_WORSE = 3.0  # standard errors of the difference between two noisy log-likelihoods
 _MAX_BOUNDED_WIDTH = 2.0  # in the logarithm or logit of a bounded parameter
 
 
@@ -94,7 +96,7 @@ class _Range(Distribution):
 
 
 def maximize_likelihood(
-    model: Callable[..., StateSpaceModel],
+    model: ModelFunction,
     start: Mapping[str, Any],
     data: Any,
     *,
@@ -103,12 +105,17 @@ def maximize_likelihood(
     n_x: int | str = "auto",
     engine: str = "auto",
     n_threads: int | None = None,
+    progress: bool = False,
     rng: Seed = None,
 ) -> Estimate:
     """Find the nearest peak of the likelihood, and standard errors from its curvature.
 
-    Quadratics are fitted to many estimates of the log-likelihood over a region as wide as the
-    peak, so a particle filter's noise averages out.
+    An exact likelihood is maximised by SciPy's trust-region Newton method. With a particle filter,
+    quadratics are fitted to many estimates of the log-likelihood over a region as wide as the peak,
+    so that the noise averages out. The result is never worse than the start.
+
+    If the search is stopped by Ctrl-C or an error, the exception has the best point so far as an
+    `Estimate`, in its attribute ``best``.
 
     Parameters
     ----------
@@ -121,6 +128,8 @@ def maximize_likelihood(
     n_x
         The number of particles. ``"auto"`` keeps the log-likelihood's variance near the peak
         below 0.3, with a cap of 8192.
+    progress
+        Show a count of the likelihoods that have been computed.
     data, inner, engine, n_threads, rng
         As for `SMC2`.
 
@@ -147,28 +156,60 @@ def maximize_likelihood(
     problem.observations.require_some("maximize_likelihood")
     # With an exact likelihood, the answer should not depend on a seed that nobody gave.
     streams = Streams.from_seed(0 if problem.is_exact and rng is None else rng)
-    search = _Search(problem, tuning.auto_or_number("n_x", n_x), streams.generator("search"))
     is_bounded = np.concatenate(
         [(np.isfinite(r.low) | np.isfinite(r.high)).ravel() for r in ranges.values()]
     )
-    return search.report(search.refine(search.climb(is_bounded)))
+    n_x = 1 if problem.is_exact else tuning.auto_or_number("n_x", n_x)
+    search = _Search(problem, n_x, is_bounded, streams.generator("search"))
+    try:
+        with progress_bar(
+            "Likelihoods", lambda: (search.n_computed, 0), progress
+        ) as search.refresh:
+            return search.report(search.find())
+    except BaseException as error:
+        if (best := search.best_so_far()) is not None:
+            error.best = best  # type: ignore[attr-defined]
+            error.add_note(f"The best point so far, in the attribute `best`:\n{best!r}")
+        raise
 
 
 class _Search:
-    def __init__(self, problem: Problem, n_x: Any, rng: np.random.Generator) -> None:
-        self.problem, self.rng, self.stop = problem, rng, len(problem.observations)
-        self.is_tuned = n_x == "auto"
-        self.n_x = tuning.FIRST_N_X if self.is_tuned else n_x
+    """One search, in the unconstrained space of `problem`'s parameters."""
 
-    def climb(self, is_bounded: np.ndarray) -> Region:
-        """From the start to a region that fits the peak, if there is one."""
-        first, faults = self.problem.prior.draw(8, self.rng), Faults()
-        require_survivors(self.problem.run(first, self.n_x, self.stop, self.rng, faults), faults)
+    def __init__(
+        self, problem: Problem, n_x: Any, is_bounded: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.is_bounded, self.rng = problem, is_bounded, rng
+        self.stop, self.is_tuned = len(problem.observations), n_x == "auto"
+        self.n_x = tuning.FIRST_N_X if self.is_tuned else n_x
+        self.start = problem.prior.draw(1, rng).u[0]
+        self.n_computed = 0
+        self.refresh: Callable[[], None] = lambda: None
+        self.best: tuple[Floats, float] = self.start, -math.inf
+        """The point with the highest log-likelihood so far, which noise may have flattered."""
+        self.faults = Faults()
+
+    def find(self) -> Region:
+        """From the start to the region of a peak, if there is one."""
+        u, faults = self.start, Faults()
+        first = self.problem.prior.at(np.tile(u, (8, 1)))
+        bank = self.problem.run(first, self.n_x, self.stop, self.rng, faults)
+        require_survivors(bank, faults)
+        self.best = u, float(bank.log_likelihood.max())
         self.problem.engine.warn_if_slow(1000 * self.stop)
-        u = first.u[0]
-        region = Region(
-            u, np.diag(np.where(is_bounded, 0.3, np.where(u == 0, 0.3, 0.3 * np.abs(u))))
-        )
+        region = Region(u, np.diag(np.where(self.is_bounded | (u == 0), 0.3, 0.3 * np.abs(u))))
+        if not self.problem.is_exact:
+            return self.refine(self.climb(region))
+        if (peak := find_peak(self.log_likelihood, region)).surprise < _FOUND:
+            return peak
+        # From far away, Newton's method can come to rest on a plateau or against a bound.
+        second = find_peak(self.log_likelihood, approach(self.log_likelihood, region, self.rng))
+        heights = self.log_likelihood(np.array([peak.centre, second.centre]))
+        return peak if heights[0] > heights[1] else second
+
+    def climb(self, region: Region) -> Region:
+        """With a noisy likelihood, from `region` to one that fits the peak."""
+        is_bounded = self.is_bounded
         region = approach(self.log_likelihood, region, self.rng)
         radius = self.radius_for_noise(region, tolerated=None)
         for number in range(1, _MAX_ROUNDS + 1):
@@ -186,56 +227,76 @@ class _Search:
         return region
 
     def refine(self, region: Region) -> Region:
-        """Rounds with narrow clouds for an exact likelihood, and large ones for a noisy one."""
-        if self.problem.is_exact:
-            rounds = [(radius, _SEARCH_POINTS) for radius in _EXACT_RADII]
-        elif region.surprise < _FOUND:
-            radius, size = (
-                self.radius_for_noise(region, _TOLERATED_VARIANCE, 0.7),
-                len(region.centre),
-            )
-            rounds = [
-                (radius, _FINAL_POINTS // 3),
-                (radius, max(_FINAL_POINTS, _MIN_FINAL_POINTS // (4 * size))),
-            ]
-        else:
-            rounds = []
-        for radius, count in rounds:
-            region = improve(self.log_likelihood, region, radius, count, self.rng, is_final=True)
+        """Two last rounds with many points, if a peak has been found."""
+        if region.surprise < _FOUND:
+            radius = self.radius_for_noise(region, _TOLERATED_VARIANCE, 0.7)
+            most = max(_FINAL_POINTS, _MIN_FINAL_POINTS // (4 * len(region.centre)))
+            for count in (_FINAL_POINTS // 3, most):
+                region = improve(
+                    self.log_likelihood, region, radius, count, self.rng, is_final=True
+                )
         return region
 
     def report(self, region: Region) -> Estimate:
-        prior, has_converged = self.problem.prior, bool(region.surprise < _CONFIRMED)
-        point, nudges = prior.at(region.centre[None]), 1e-4 * region.axes.T
-        slopes = prior.at(region.centre + nudges).values - prior.at(region.centre - nudges).values
-        errors = (
-            np.linalg.norm(slopes, axis=0) / 2e-4 if has_converged else np.full(prior.size, np.inf)
-        )
-        estimates = tuning.replicates(self.problem, point, self.n_x, self.stop, self.rng)
+        """The estimate at the centre of `region`, or at the start if that is better."""
+        (height, error), (first_height, first_error) = map(self.score, (region.centre, self.start))
         if noise := tuning.noise_warning(self.problem):
             warn(noise, DegeneracyWarning)
-        if not has_converged:
-            warn(
-                "No clear peak was found: the maximum may lie on a bound, a parameter may not be "
-                "identified, or the likelihood may be too noisy. Try another start, or raise n_x.",
-                DegeneracyWarning,
+        has_converged = bool(region.surprise < _CONFIRMED)
+        allowance = _CLEARLY_WORSE * math.hypot(error, first_error) + 1e-9 * abs(first_height)
+        is_worse = height < first_height - (allowance if has_converged else 0.0)
+        if is_worse or not has_converged:
+            warn(self.no_peak_warning(is_worse), DegeneracyWarning)
+            return self.estimate(
+                *(self.start, first_height) if is_worse else (region.centre, height)
             )
-        log_likelihood = normalise(estimates)[1] - math.log(len(estimates))
-        return Estimate(
-            prior.arguments(point.values[0]), prior.arguments(errors), log_likelihood, has_converged
-        )
+        prior, nudges = self.problem.prior, 1e-4 * region.axes.T
+        slopes = prior.at(region.centre + nudges).values - prior.at(region.centre - nudges).values
+        return self.estimate(region.centre, height, np.linalg.norm(slopes, axis=0) / 2e-4)
+
+    def no_peak_warning(self, is_worse: bool) -> str:
+        causes = "the maximum may lie on a bound, or a parameter may not be identified"
+        remedy = "Try another start, or fix a parameter."
+        if not self.problem.is_exact:
+            causes = f"the likelihood may be too noisy, {causes}"
+            remedy = "Try another start, or raise n_x."
+        ending = " The search ended below its start, so the start is returned." * is_worse
+        return f"No clear peak was found: {causes}.{ending} {remedy}"
+
+    def best_so_far(self) -> Estimate | None:
+        return self.estimate(*self.best) if self.best[1] > -math.inf else None
+
+    def estimate(self, u: Floats, height: float, errors: Floats | None = None) -> Estimate:
+        prior, has_errors = self.problem.prior, errors is not None
+        parameters = prior.arguments(prior.at(u[None]).values[0])
+        errors = np.full(prior.size, np.inf) if errors is None else errors
+        return Estimate(parameters, prior.arguments(errors), height, has_errors)
+
+    def score(self, u: Floats) -> tuple[float, float]:
+        """The log-likelihood at `u`, and its standard error."""
+        point = self.problem.prior.at(u[None])
+        if self.problem.is_exact:
+            return float(self.log_likelihood(point.u)[0]), 0.0
+        estimates = tuning.replicates(self.problem, point, self.n_x, self.stop, self.rng)
+        if estimates.max() == -np.inf:
+            return -math.inf, 0.0
+        weights, log_total = normalise(estimates)
+        return log_total - math.log(len(weights)), float(weights.std() * math.sqrt(len(weights)))
 
     def log_likelihood(self, u: Floats) -> Floats:
-        return self.problem.run(
-            self.problem.prior.at(u), self.n_x, self.stop, self.rng, Faults()
-        ).log_likelihood
+        points = self.problem.prior.at(u)
+        found = self.problem.run(points, self.n_x, self.stop, self.rng, self.faults).log_likelihood
+        if found.max() > self.best[1]:
+            self.best = u[found.argmax()], float(found.max())
+        self.n_computed += len(u)
+        self.refresh()
+        self.problem.engine.warn_if_slow(0)
+        return found
 
     def radius_for_noise(
         self, region: Region, tolerated: float | None, least: float = 0.8
     ) -> float:
         """A radius over which the peak's fall outweighs the noise; `n_x` grows to `tolerated`."""
-        if self.problem.is_exact:
-            return least
         point = self.problem.prior.at(region.centre[None])
         if self.is_tuned and tolerated is not None:
             self.n_x = tuning.enough_particles(

@@ -2,17 +2,16 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Array, Floats
 from feynkac.distributions import Dirac, Distribution, as_distribution
 from feynkac.errors import ModelError
+from feynkac.inference.prior_laws import DependentLaw, FixedLaw, Slot, bounds_of
 from feynkac.inference.transforms import constrain, unconstrain
-
-_Bounds = tuple[Floats, Floats]
 
 
 class Points(NamedTuple):
@@ -38,12 +37,10 @@ class Points(NamedTuple):
 
 class _Parameter(NamedTuple):
     name: str
-    law: Distribution | Callable[..., Any]
-    parents: tuple[str, ...]
     shape: tuple[int, ...]
     columns: slice
     is_whole: bool
-    bounds: _Bounds
+    law: FixedLaw | DependentLaw
 
 
 class Prior:
@@ -67,24 +64,21 @@ class Prior:
 
     def draw(self, n: int, rng: np.random.Generator) -> Points:
         """`n` independent draws."""
-        values = np.empty((n, self.size))
+        values = np.zeros((n, self.size))
         for parameter in self._learned.values():
-            for rows, law, _ in self._laws(parameter, values):
-                count, batch = len(values[rows]), law.batch_shape
-                draws = law.sample(rng, (count, *batch) if batch else count)
-                values[rows, parameter.columns] = np.reshape(draws, (count, -1))
+            values[:, parameter.columns] = parameter.law.draw(values, rng)
         return self.at(self.locate(values, rng))
 
     def locate(self, values: Floats, rng: np.random.Generator) -> Floats:
         """The unconstrained points for `values`. A whole number k lands anywhere in k ± ½."""
         u = np.empty_like(values)
         for parameter in self._learned.values():
-            for rows, _, bounds in self._laws(parameter, values):
-                own = values[rows, parameter.columns]
-                if parameter.is_whole:
-                    u[rows, parameter.columns] = own + rng.uniform(-0.5, 0.5, own.shape)
-                else:
-                    u[rows, parameter.columns] = unconstrain(own, *bounds)
+            own = values[:, parameter.columns]
+            u[:, parameter.columns] = (
+                own + rng.uniform(-0.5, 0.5, own.shape)
+                if parameter.is_whole
+                else parameter.law.locate(values)
+            )
         return u
 
     def at(self, u: Floats) -> Points:
@@ -92,19 +86,13 @@ class Prior:
         values, log_prior = u.copy(), np.zeros(len(u))
         with np.errstate(all="ignore"):
             for parameter in self._learned.values():
-                for rows, law, bounds in self._laws(parameter, values, log_prior):
-                    own = u[rows, parameter.columns]
-                    own, log_slope = (
-                        (np.rint(own), 0 * own) if parameter.is_whole else constrain(own, *bounds)
-                    )
-                    values[rows, parameter.columns] = own
-                    density = np.asarray(law.logpdf(own.reshape(-1, *parameter.shape)))
-                    log_prior[rows] += density.reshape(len(own), -1).sum(1) + log_slope.sum(1)
+                values[:, parameter.columns], log_density = parameter.law.place(values, log_prior)
+                log_prior += log_density
         return Points(u, values, np.where(np.isfinite(log_prior), log_prior, -np.inf))
 
-    def arguments(self, row: Floats) -> dict[str, Any]:
-        """The keyword arguments for the model at one row of values."""
-        return self.fixed | {name: self._read(p, row) for name, p in self._learned.items()}
+    def arguments(self, row: Array) -> dict[str, Any]:
+        """The keyword arguments for the model at one row of values, or at a stand-in for one."""
+        return self.fixed | {name: p.law.slot.read(row) for name, p in self._learned.items()}
 
     def by_name(self, values: Floats) -> dict[str, np.ndarray]:
         """Split the last axis of `values` into the learned parameters."""
@@ -152,47 +140,12 @@ class Prior:
         draw = example[name] = np.asarray(law.sample(np.random.default_rng(0)))[()]
         _require_density(name, law, draw)
         columns = slice(self.size, self.size + np.size(draw))
-        source = entry if parents else law
-        is_whole = law.is_discrete or draw.dtype.kind in "iub"
-        self._learned[name] = _Parameter(
-            name, source, parents, draw.shape, columns, is_whole, _bounds(law)
-        )
+        slot = Slot(draw.shape, columns, law.is_discrete or draw.dtype.kind in "iub")
+        fixed = {parent: self.fixed[parent] for parent in parents if parent in self.fixed}
+        learned = {p: self._learned[p].law.slot for p in parents if p not in fixed}
+        own = DependentLaw(slot, name, entry, fixed, learned) if learned else FixedLaw(slot, law)
+        self._learned[name] = _Parameter(name, *slot, own)
         self.size = columns.stop
-
-    def _laws(
-        self, parameter: _Parameter, values: Floats, log_prior: Floats | None = None
-    ) -> Iterator[tuple[slice, Distribution, _Bounds]]:
-        """The law of `parameter`, with its support: for all rows at once, or for one at a time.
-
-        A dependent law is not asked for where `log_prior` shows its parents to be impossible.
-        """
-        if isinstance(parameter.law, Distribution):
-            yield slice(None), parameter.law, parameter.bounds
-            return
-        for row in (
-            range(len(values))
-            if log_prior is None
-            else np.flatnonzero(np.isfinite(log_prior)).tolist()
-        ):
-            given = {
-                name: self.fixed[name]
-                if name in self.fixed
-                else self._read(self._learned[name], values[row])
-                for name in parameter.parents
-            }
-            law = as_distribution(parameter.law(**given), f"The prior of {parameter.name}")
-            yield slice(row, row + 1), law, _bounds(law)
-
-    @staticmethod
-    def _read(parameter: _Parameter, row: Floats) -> Any:
-        if not parameter.shape:
-            value = row.item(parameter.columns.start)
-            return int(value) if parameter.is_whole else value
-        return (
-            row[parameter.columns]
-            .reshape(parameter.shape)
-            .astype(int if parameter.is_whole else float)
-        )
 
 
 def require_matching_names(model: Any, prior: Prior, what: str = "prior") -> None:
@@ -237,16 +190,11 @@ def _fixed(name: str, entry: Any) -> Any:
     return entry.copy() if isinstance(entry, np.ndarray) else entry
 
 
-def _bounds(law: Distribution) -> _Bounds:
-    low, high = law.support
-    return np.asarray(low, float).reshape(-1), np.asarray(high, float).reshape(-1)
-
-
 def _require_density(name: str, law: Distribution, draw: Any) -> None:
     """Refuse a law on a thin set, such as a simplex, from which no proposal could ever move."""
     if np.ndim(draw) == 0 or law.is_discrete:
         return
-    low, high = _bounds(law)
+    low, high = bounds_of(law)
     nearby = unconstrain(np.ravel(draw), low, high) + 1e-3 * (1 + np.arange(np.size(draw)))
     try:
         has_density = np.isfinite(

@@ -1,9 +1,10 @@
 """A model, a prior and data: what every way of learning parameters starts from."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, Self
 
+import attrs
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
@@ -11,8 +12,10 @@ from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import LOG_Z, FilterState, stride_for
 from feynkac.errors import ModelError
 from feynkac.exact.base import ExactFilter
+from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.banks import Bank, Faults, joined
-from feynkac.inference.inner import ExactInner, Inner, ParticleInner
+from feynkac.inference.builders import Builder, ModelFunction
+from feynkac.inference.inner import ExactInner, Inner, ParticleInner, Request, StaticInner
 from feynkac.inference.priors import Points, Prior, require_matching_names
 from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import simulate
@@ -23,15 +26,24 @@ from feynkac.resources.workers import map_tasks, worker_count
 from feynkac.schedules import HALF, Schedule, as_schedule
 
 _TASKS_PER_WORKER = 2
+_USUAL_N_FILTERS = 1000  # few fits need fewer, and compiling is weighed against that many
 
 
 class Problem:
-    """Builds and runs the filter of any parameter value, here or on an executor."""
+    """Builds and runs the filter of any parameter value, here or on an executor.
+
+    Attributes
+    ----------
+    is_static : bool
+        Whether the model is a `StaticModel`, which has no states.
+    is_exact : bool
+        Whether the likelihood is computed without particles.
+    """
 
     def __init__(
         self,
-        model: Callable[..., StateSpaceModel],
-        prior: Any,
+        model: ModelFunction,
+        prior: Mapping[str, Any],
         data: Any,
         *,
         inner: Any,
@@ -40,60 +52,63 @@ class Problem:
         executor: Any = None,
         schedule: Schedule = HALF,
     ) -> None:
-        self.model, self.prior, self.observations = model, Prior(prior), Observations.of(data)
+        self.prior = Prior(prior)
+        self.builder = Builder(model, self.prior, inner, Observations.of(data))
         require_matching_names(model, self.prior)
         if not callable(inner):
             raise TypeError(f"inner must be a class such as Bootstrap or Kalman, not {inner!r}.")
-        kind = getattr(inner, "func", inner)
-        self.inner, self.executor = inner, executor
-        self.is_exact = isinstance(kind, type) and issubclass(kind, ExactFilter)
-        self._is_inner_ours = getattr(kind.__init__, "__module__", "").startswith("feynkac.")
-        self.engine = Engine(engine, 0)
-        self.noise_at_cap: float | None = None
-        self._exact_engine = getattr(kind, "_engine", None)
-        n_threads = thread_count(n_threads)
-        particles = ParticleInner(self.engine, as_schedule(schedule), n_threads)
-        self.filters: Inner = ExactInner() if self.is_exact else particles
         worker_count(executor)  # refuses what is not an executor
+        self.engine, self.executor = Engine(engine, 0, _USUAL_N_FILTERS), executor
+        self.noise_at_cap: float | None = None
+        self.is_static, kind = self.builder.is_static(), getattr(inner, "func", inner)
+        if self.is_static and inner is not Bootstrap:
+            raise ModelError("A StaticModel has no hidden state to filter, so leave out inner=.")
+        has_exact_filter = isinstance(kind, type) and issubclass(kind, ExactFilter)
+        self.is_exact = has_exact_filter or self.is_static
+        self._exact_engine = kind.engine_name if has_exact_filter else None
+        given, schedule = (self.engine, thread_count(n_threads)), as_schedule(schedule)
+        self.filters: Inner[Any] = ParticleInner(*given, schedule)
+        if self.is_exact:
+            self.filters = StaticInner(*given) if self.is_static else ExactInner(*given)
+
+    @property
+    def observations(self) -> Observations:
+        """The data so far."""
+        return self.builder.observations
 
     @property
     def engine_name(self) -> str:
         """What has run the filters."""
-        return str(self._exact_engine) if self.is_exact else self.engine.name
+        return self._exact_engine or self.engine.name
 
     def with_data(self, observations: Observations) -> Self:
         """The same problem for other observations."""
         other = copy.copy(self)
-        other.observations = observations
+        other.builder = attrs.evolve(self.builder, observations=observations)
         return other
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this."""
         return {
-            "model": self.model,
+            "model": self.builder.model,
             "prior": self.prior.given,
-            "inner": self.inner,
+            "inner": self.builder.inner,
             "engine": self.engine.identity,
         }
 
     def model_at(self, values: Floats) -> StateSpaceModel:
         """The model for one row of parameter values."""
-        model = self.model(**self.prior.arguments(values))
-        if not isinstance(model, StateSpaceModel):
-            raise ModelError(f"The model must give a StateSpaceModel, but it gave {model!r}.")
-        return model
+        return self.builder.model_at(values)
 
     def build(self, values: Floats) -> Any:
         """``inner(model, data)`` for one row of parameter values."""
-        # A constructor that the user wrote expects its data as an array.
-        data = self.observations if self._is_inner_ours else self.observations.values
-        return self.inner(self.model_at(values), data)
+        return self.builder.filter_at(values)
 
     def unstarted(self, points: Points, n_x: int) -> Bank:
         """A bank for `points` that has taken no step. Those outside the prior have failed."""
         records = np.tile(FilterState.at_start(n_x).record, (len(points.u), 1))
         records[points.log_prior == -np.inf, LOG_Z] = -np.inf
-        return Bank.of(0, n_x, None, np.empty((len(records), 0)), records)
+        return Bank(0, n_x, None, np.empty((len(records), 0)), records)
 
     def advance(
         self,
@@ -106,15 +121,10 @@ class Problem:
         with_moments: bool = False,
     ) -> Bank:
         """Take the filters of `bank`, whose parameters are `values`, on to step `stop`."""
-
-        def note(row: int, error: Exception) -> None:
-            faults.note(error, self.prior.arguments(values[row]))
-
         self.engine.resize(bank.n_x)
         faults.n_tried += 0 if bank.n_taken else int(np.sum(bank.log_likelihood > -np.inf))
-        return self.filters.advance(
-            bank, lambda row: self.build(values[row]), note, keys, stop, with_moments=with_moments
-        )
+        request = Request(self.builder, bank, values, keys, stop, with_moments)
+        return self.filters.advance(request, faults)
 
     def run(
         self,
@@ -137,17 +147,17 @@ class Problem:
             (self.without_executor(), points.take(rows), n_x, stop, keys[rows], with_states)
             for rows in parts
         ]
-        banks, found, refusals = zip(*map_tasks(_run_remotely, tasks, self.executor), strict=True)
-        for each in found:
-            faults.absorb(each)
-        self.engine.refusal = next(filter(None, (self.engine.refusal, *refusals)), None)
-        return joined(list(banks))
+        replies = map_tasks(lambda task: Problem._run_as_worker(*task), tasks, self.executor)
+        for _, found, engine in replies:
+            faults.absorb(found)
+            self.engine.absorb(engine)
+        return joined([bank for bank, _, _ in replies])
 
     def states(
         self, bank: Bank, values: Floats, row: int, n: int, rng: np.random.Generator
     ) -> np.ndarray:
         """`n` draws of the latest state from one filter of `bank`."""
-        return self.filters.states(bank, lambda i: self.build(values[i]), row, n, rng)
+        return self.filters.states(self.builder, bank, values, row, n, rng)
 
     def forecast(
         self, bank: Bank, values: Floats, counts: Indices, horizon: int, rng: np.random.Generator
@@ -160,7 +170,7 @@ class Problem:
             x = self.states(bank, values, row, n, rng) if start else None
             paths.append(simulate(self.model_at(values[row]), start, horizon, n, x, y_prev, rng))
         states, observations = (np.concatenate(each) for each in zip(*paths, strict=True))
-        return states, observations
+        return states[..., None][..., :0] if self.is_static else states, observations
 
     def require_memory(self, n_theta: int, n_x: int, n_copies: int) -> None:
         """Refuse at once a bank that could not fit even with a scalar state."""
@@ -177,23 +187,11 @@ class Problem:
         self, points: Points, n_x: int, stop: int, keys: Indices, faults: Faults, with_states: bool
     ) -> Bank:
         bank = self.advance(self.unstarted(points, n_x), points.values, keys, stop, faults)
-        return (
-            bank
-            if with_states
-            else Bank.of(stop, n_x, bank.layout, np.empty((len(keys), 0)), bank.records)
-        )
+        return bank if with_states else bank._replace(clouds=np.empty((len(keys), 0)))
 
-
-def _run_remotely(
-    task: tuple[Problem, Points, int, int, Indices, bool],
-) -> tuple[Bank, Faults, str | None]:
-    problem, points, n_x, stop, keys, with_states = task
-    if not problem.is_exact:  # an engine of its own, and one thread, since workers share cores
-        engine = copy.copy(problem.engine)
-        problem.engine, problem.filters = engine, ParticleInner(engine, problem.filters.schedule, 1)  # type: ignore[attr-defined]
-    faults = Faults()
-    return (
-        problem._run_here(points, n_x, stop, keys, faults, with_states).bare(),
-        faults,
-        problem.engine.refusal,
-    )
+    def _run_as_worker(self, *job: Any) -> tuple[Bank, Faults, Engine]:
+        """`_run_here` with an engine of its own, and on one thread, since workers share cores."""
+        self.engine, self.filters = copy.copy(self.engine), copy.copy(self.filters)
+        self.filters.engine, self.filters.n_threads, faults = self.engine, 1, Faults()
+        points, n_x, stop, keys, with_states = job
+        return self._run_here(points, n_x, stop, keys, faults, with_states), faults, self.engine

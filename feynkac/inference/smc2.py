@@ -189,9 +189,6 @@ class SMC2(Sampler[SMC2Step]):
             next(self)
         try:
             self._problem = extended
-            if self._state is not None:
-                points, bank = self._state.population
-                self._state = self._state._replace(population=Population(points, bank.bare()))
             return next(self)
         finally:
             if not self._is_finished():

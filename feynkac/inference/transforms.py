@@ -1,11 +1,10 @@
 """Maps between a parameter's support and the whole real line, where proposals are made."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, as_numpy
 
 _FAR = 700.0  # where a draw lands that has been rounded onto the edge of its support
 
@@ -15,10 +14,10 @@ def constrain(u: Floats, low: Any, high: Any) -> tuple[Floats, Floats]:
 
     The map is logistic between two bounds, exponential from one, and the identity otherwise.
     """
-    low, high = np.asarray(low), np.asarray(high)
+    low, high = as_numpy(low), as_numpy(high)
     if low.size > 1 or high.size > 1:
         each = map(constrain, u.T, *np.broadcast_arrays(low, high))
-        values, log_slopes = (np.transpose(part) for part in zip(*each, strict=True))
+        values, log_slopes = (np.stack(part, axis=-1) for part in zip(*each, strict=True))
         return values, log_slopes
     low, high = low.item(), high.item()
     if low == -np.inf and high == np.inf:
@@ -31,7 +30,7 @@ def constrain(u: Floats, low: Any, high: Any) -> tuple[Floats, Floats]:
     distance, width = np.abs(u), high - low
     log_total = np.log1p(np.exp(-distance))
     gap = width * np.exp(-distance - log_total)
-    return np.where(u < 0, low + gap, high - gap), math.log(width) - distance - 2 * log_total
+    return np.where(u < 0, low + gap, high - gap), np.log(width) - distance - 2 * log_total
 
 
 def unconstrain(value: Floats, low: Any, high: Any) -> Floats:

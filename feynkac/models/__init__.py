@@ -6,6 +6,7 @@ from feynkac.models.epidemic import SIR
 from feynkac.models.growth import NonlinearGrowth
 from feynkac.models.hidden_markov import GaussianHMM
 from feynkac.models.linear_gaussian import LinearGaussian
+from feynkac.models.static import StaticModel
 from feynkac.models.structural import DynamicRegression, LocalLevel
 from feynkac.models.tracking import BearingsOnly
 from feynkac.models.volatility import UCSV, LeverageVolatility, StochasticVolatility
@@ -23,5 +24,6 @@ __all__ = [
     "NoisyAR",
     "NonlinearGrowth",
     "StateSpaceModel",
+    "StaticModel",
     "StochasticVolatility",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, as_numpy, is_traced
 from feynkac.errors import ModelError, whole_number
 from feynkac.models.gaussian_fields import are_numbers, is_number, is_sd, plain
 from feynkac.models.linear_gaussian import NamedLinearGaussian
@@ -13,6 +13,7 @@ from feynkac.models.linear_system import LinearSystem
 
 # A root this close to the unit circle cannot be told from one on it.
 _LARGEST_ROOT = 1 - 1e-10
+_LARGEST_DIRECT_SOLUTION = 10  # components; the linear system has the square of their number
 
 
 @attrs.frozen
@@ -47,7 +48,7 @@ class NoisyAR(NamedLinearGaussian):
     mean: float = attrs.field(default=0.0, kw_only=True, converter=plain, validator=is_number)
 
     def _build(self) -> LinearSystem:
-        phi = np.atleast_1d(self.coefficients)
+        phi = _vector(self.coefficients)
         if not len(phi):
             raise ModelError("coefficients is empty. For white noise, give a coefficient of 0.")
         first = np.eye(1, len(phi))[0]
@@ -58,11 +59,11 @@ class NoisyAR(NamedLinearGaussian):
             first,
             self.observation_sd**2,
             self.mean,
-            _stationary_cov("coefficients", companion, shock),
+            _stationary_cov("coefficients", phi, companion, shock),
             self.mean * (1 - phi.sum()) * first,
         ]
         if isinstance(self.coefficients, float):
-            arguments = [np.squeeze(argument) for argument in arguments]
+            arguments = [as_numpy(argument).reshape(()) for argument in arguments]
         return LinearSystem.of(*arguments)
 
 
@@ -123,53 +124,79 @@ class ARIMA(NamedLinearGaussian):
     )
 
     def _build(self) -> LinearSystem:
-        phi, theta, d = np.atleast_1d(self.ar), np.append(1.0, self.ma), self.differences
+        phi, theta, d = _vector(self.ar), np.append(1.0, _vector(self.ma)), self.differences
         if d and self.initial_sd is None:
             raise ModelError(
                 "A differenced series has no stationary law to start from, so ARIMA needs "
                 "initial_sd. For a vague start, give a value far above the size of the data."
             )
-        size = d + max(len(phi), len(theta))
-        matrix, initial_cov = np.zeros((2, size, size))
-        shock, row, offset, initial_mean = np.zeros((4, size))
-        matrix[d:, d:] = _companion(phi, size - d).T
-        shock[d : d + len(theta)] = self.innovation_sd * theta
-        initial_cov[d:, d:] = _stationary_cov("ar", matrix[d:, d:], shock[d:])
-        row[: d + 1] = 1
-        for order in range(d):
-            # A difference is its own last value plus the difference of the next order.
-            matrix[order, order : d + 1], offset[order] = 1, self.mean
-        if d and self.initial_sd is not None:
-            initial_mean[0], initial_cov[:d, :d] = self.initial_mean, self.initial_sd**2 * np.eye(d)
+        size = max(len(phi), len(theta))
+        arma, shock = _companion(phi, size).T, self.innovation_sd * _padded(theta, size)
+        vague = (0.0 if self.initial_sd is None else self.initial_sd) ** 2 * np.eye(d)
+        # A difference is its own last value plus the difference of the next order.
+        sums, first = np.triu(np.ones((d, d))), np.eye(1, size).repeat(d, axis=0)
         return LinearSystem.of(
-            matrix,
-            np.outer(shock, shock),
-            row,
+            _blocks(sums, first, arma),
+            _blocks(0 * sums, 0 * first, np.outer(shock, shock)),
+            _padded(np.ones(d + 1), d + size),
             self.observation_sd**2,
-            initial_mean,
-            initial_cov,
-            offset,
+            self.initial_mean * _padded(np.ones(min(d, 1)), d + size),
+            _blocks(vague, 0 * first, _stationary_cov("ar", phi, arma, shock)),
+            self.mean * _padded(np.ones(d), d + size),
             self.mean,
         )
 
 
+def _vector(coefficients: Any) -> Floats:
+    return as_numpy(coefficients).reshape(-1)
+
+
+def _padded(vector: Floats, size: int) -> Floats:
+    return np.concatenate([vector, np.zeros(size - len(vector))])
+
+
+def _blocks(top_left: Floats, top_right: Floats, bottom_right: Floats) -> Floats:
+    if not len(top_left):
+        return bottom_right
+    return np.block([[top_left, top_right], [0 * top_right.T, bottom_right]])
+
+
 def _companion(coefficients: Floats, size: int) -> Floats:
-    matrix = np.eye(size, k=-1)
-    matrix[0, : len(coefficients)] = coefficients
-    return matrix
+    return np.vstack([_padded(coefficients, size), np.eye(size - 1, size)])
 
 
-def _stationary_cov(name: str, matrix: Floats, shock: Floats) -> Floats:
+def _stationary_cov(name: str, phi: Floats, matrix: Floats, shock: Floats) -> Floats:
     """The solution of P = A P Aᵀ + g gᵀ, for the transition `matrix` A and the `shock` g."""
-    from scipy.linalg import solve_discrete_lyapunov
+    if not _is_stationary(phi):
+        message = f"{name} must give a stationary process"
+        if not is_traced(phi):
+            root = np.abs(np.linalg.eigvals(matrix)).max()
+            message += (
+                f", but its largest inverse root has modulus {root:.6g}, not below 1. For a unit "
+                "root, use ARIMA's differences"
+            )
+        raise ModelError(f"{message}.")
+    d, noise = len(shock), np.outer(shock, shock)
+    if d <= _LARGEST_DIRECT_SOLUTION:  # NumPy's solver can be traced, and SciPy's cannot
+        solution = np.linalg.solve(np.eye(d * d) - np.kron(matrix, matrix), noise.reshape(-1))
+    else:
+        from scipy.linalg import solve_discrete_lyapunov
 
-    root = np.abs(np.linalg.eigvals(matrix)).max()
-    if root > _LARGEST_ROOT:
-        raise ModelError(
-            f"{name} must give a stationary process, but its largest inverse root has modulus "
-            f"{root:.6g}, not below 1. For a unit root, use ARIMA's differences."
-        )
-    values, vectors = np.linalg.eigh(solve_discrete_lyapunov(matrix, np.outer(shock, shock)))
+        solution = solve_discrete_lyapunov(np.asarray(matrix, float), np.asarray(noise, float))
+    values, vectors = np.linalg.eigh(solution.reshape(d, d))
     # Rounding can leave a singular solution slightly indefinite.
     factor = vectors * np.sqrt(np.maximum(values, 0))
     return factor @ factor.T
+
+
+def _is_stationary(phi: Floats) -> bool:
+    """Whether every inverse root is small enough: Levinson's recursion, run backwards.
+
+    A process is stationary if and only if all its partial autocorrelations lie within (−1, 1).
+    """
+    phi = phi / _LARGEST_ROOT ** np.arange(1, len(phi) + 1)
+    while len(phi):
+        if not abs(partial := phi[-1]) < 1:
+            return False
+        phi = (phi[:-1] + partial * phi[:-1][::-1]) / (1 - partial * partial)
+    return True

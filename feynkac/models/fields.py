@@ -5,8 +5,10 @@ from typing import Any
 
 import attrs
 
+from feynkac.arrays import as_numpy
 from feynkac.errors import ModelError
 from feynkac.models.gaussian_fields import is_number, is_sd, plain
+from feynkac.models.linear_system import require_of
 
 
 def number(default: Any = attrs.NOTHING) -> Any:
@@ -34,19 +36,22 @@ def headcount(default: Any = attrs.NOTHING) -> Any:
 
     def converter(value: Any) -> Any:
         value = plain(value)
-        return int(value) if type(value) is float and value.is_integer() else value
+        return as_numpy(value).astype(int).item() if _is_whole(value) else value
 
     def validator(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:
-        if type(value) is not int or not 0 <= value < 2**52:
+        if not isinstance(value, int) or not 0 <= value < 2**52:
             raise ModelError(f"{field.name} must be a whole number from 0 to 4e15, not {value!r}.")
 
     return attrs.field(default=default, converter=converter, validator=validator)
 
 
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, float) and abs(value) < 2**53 and value % 1 == 0
+
+
 def _restricted(default: Any, holds: Callable[[float], bool], rule: str) -> Any:
     def validator(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:
         is_number(model, field, value)
-        if not holds(value):
-            raise ModelError(f"{field.name} must {rule}, but is {value}.")
+        require_of(value, holds(value), f"{field.name} must {rule}")
 
     return attrs.field(default=default, converter=plain, validator=validator)

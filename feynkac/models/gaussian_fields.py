@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from feynkac.errors import ModelError
-from feynkac.models.linear_system import finite_array
+from feynkac.models.linear_system import finite_array, require_of
 
 # The largest standard deviation whose square is finite, roughly.
 _LARGEST_SD = 1e154
@@ -18,13 +18,16 @@ def plain(value: Any) -> Any:
 
     Anything else is left for a validator, which knows the parameter's name.
     """
-    if isinstance(value, float | int):
+    if type(value) is float or type(value) is int:
         return float(value)
     try:
-        array = finite_array("value", value)
+        return _as_tuples(finite_array("value", value).tolist())
     except ModelError:
         return value
-    return tuple(map(plain, array.tolist())) if array.ndim else float(array)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if type(value) is list else value
 
 
 def are_numbers(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:
@@ -40,17 +43,17 @@ def are_numbers(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:
 def is_number(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:
     """Require one finite number."""
     are_numbers(model, field, value)
-    if type(value) is not float:
+    if not isinstance(value, float):
         raise ModelError(f"{field.name} must be a single number, not {value!r}.")
 
 
 def are_sds(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:
     """Require a standard deviation, or a sequence of them."""
     are_numbers(model, field, value)
+    rule = f"{field.name} is a standard deviation and must"
     for sd in value if type(value) is tuple else (value,):
-        if not 0 <= sd < _LARGEST_SD:
-            rule = "not be negative" if sd < 0 else f"be below {_LARGEST_SD}"
-            raise ModelError(f"{field.name} is a standard deviation and must {rule}, but is {sd}.")
+        require_of(sd, sd >= 0, f"{rule} not be negative")
+        require_of(sd, sd < _LARGEST_SD, f"{rule} be below {_LARGEST_SD}")
 
 
 def is_sd(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:

@@ -9,7 +9,7 @@ from feynkac import distributions as dist
 from feynkac.arrays import Array, Floats, lookup
 from feynkac.errors import ModelError
 from feynkac.models.base import StateSpaceModel
-from feynkac.models.linear_system import finite_array
+from feynkac.models.linear_system import finite_array, require_of
 
 _ROUNDING = 1e-8
 
@@ -65,8 +65,7 @@ class GaussianHMM(StateSpaceModel):
             _for_each_state("sds", sds, k),
             _for_each_state("initial_probabilities", first, k),
         )
-        if self.sds.min() <= 0:
-            raise ModelError(f"sds must be positive, but one is {self.sds.min()}.")
+        require_of(self.sds.min(), self.sds.min() > 0, "the least of sds must be positive")
         _check_probabilities("initial_probabilities", self.initial_probabilities)
         for i, row in enumerate(matrix):
             _check_probabilities(f"Row {i} of transition_probabilities", row)
@@ -88,9 +87,9 @@ def _for_each_state(name: str, value: Any, k: int) -> Floats:
     array = finite_array(name, value)
     if array.shape not in ((), (k,)):
         raise ModelError(f"{name} has shape {array.shape}, but there are {k} states.")
-    return finite_array(name, np.full(k, array))
+    return finite_array(name, array * np.ones(k))
 
 
 def _check_probabilities(name: str, probabilities: Floats) -> None:
-    if probabilities.min() < 0 or abs(probabilities.sum() - 1) > _ROUNDING:
-        raise ModelError(f"{name} must be non-negative and sum to 1, but is {probabilities}.")
+    is_law = probabilities.min() >= 0 and abs(probabilities.sum() - 1) <= _ROUNDING
+    require_of(probabilities, is_law, f"{name} must be non-negative and sum to 1")

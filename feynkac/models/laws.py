@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import Array, as_array, is_traced, private_copy, shape_of
+from feynkac.arrays import Array, as_array, call_for_step, is_traced, private_copy, shape_of
 from feynkac.distributions import Distribution, as_distribution
 from feynkac.errors import DataError, FeynkacError, ModelError
 
@@ -133,7 +133,7 @@ class Laws:
         if "x_prev" in given:
             given["x_prev"] = private_copy(given["x_prev"])
         try:
-            return function(*arguments, **given)
+            return call_for_step(function, *arguments, **given)
         except ModelError as error:
             raise _within(method, error, given.get("y_prev")) from None
         except Exception as error:

@@ -21,9 +21,9 @@ class _Array:
     def __get__(self, model: "LinearGaussian | None", owner: type) -> Any:
         if model is None:
             return self
-        affine = getattr(model._system, self._law)
+        affine = getattr(model.as_system(), self._law)
         stack = getattr(affine, self._part)
-        if model._system.initial.is_scalar:
+        if model.as_system().initial.is_scalar:
             stack = stack.reshape(-1)
         return stack if self._part in affine.varying else stack[0]
 
@@ -124,7 +124,14 @@ class LinearGaussian(StateSpaceModel):
         """The law of the observation at `t`."""
         sensor = self._system.observation
         law = sensor.law(t, x)
-        return law if np.count_nonzero(sensor.cov) else Noiseless(law)
+        return law if np.any(sensor.cov) else Noiseless(law)
+
+    def as_system(self) -> LinearSystem:
+        """The three laws as checked arrays.
+
+        :meta private:
+        """
+        return self._system
 
     def __repr__(self) -> str:
         _, p, d = self._system.observation.matrix.shape

@@ -1,13 +1,13 @@
 """The checked arrays of a linear Gaussian model."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from feynkac import distributions as dist
-from feynkac.arrays import Array, Floats, lookup
+from feynkac.arrays import Array, Floats, as_numpy, is_traced, lookup
 from feynkac.distributions.base import Size
 from feynkac.errors import DataError, ModelError
 
@@ -54,8 +54,7 @@ class AffineGaussian:
         return lookup(stack, t) if part in self.varying else stack[0]
 
 
-@attrs.frozen(eq=False)
-class LinearSystem:
+class LinearSystem(NamedTuple):
     """The three laws of a linear Gaussian model."""
 
     initial: AffineGaussian
@@ -137,13 +136,15 @@ class Noiseless(dist.Distribution):
 
 def finite_array(name: str, value: Any) -> Floats:
     """A read-only float copy of the parameter `name`, or a `ModelError` that names it."""
-    if isinstance(value, float | int) and math.isfinite(value):
+    if type(value) in (float, int) and math.isfinite(value):
         return _frozen(np.array(value, dtype=float))
     try:
-        array = np.asarray(value)
+        array = as_numpy(value)
+        if not is_traced(array):
+            array = np.asarray(array)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError
-        array = np.array(array, dtype=float, order="C")
+        array = array.astype(float, order="C")
     except (TypeError, ValueError):
         raise ModelError(
             f"{name} must be a number or an array of numbers, not {value!r}."
@@ -151,9 +152,17 @@ def finite_array(name: str, value: Any) -> Floats:
     if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
     if not np.isfinite(array).all():
+        if is_traced(array):
+            raise ModelError(f"{name} must be finite.")
         place = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ModelError(f"{name} must be finite, but {name}{place or ''} is {array[*place]}.")
     return _frozen(array)
+
+
+def require_of(value: Any, holds: bool, rule: str) -> None:
+    """Raise a `ModelError` unless the `rule` holds for a parameter, and quote its `value`."""
+    if not holds:
+        raise ModelError(f"{rule}." if is_traced(value) else f"{rule}, but is {value}.")
 
 
 def _frozen(array: Floats) -> Floats:
@@ -183,7 +192,7 @@ def _stack(
     if shape[0] and (array.shape == shape or (is_single and array.shape in ((), (1,)))):
         return array.reshape((1, *shape)), False
     if array.ndim == 0 and len(shape) == 1:
-        return _frozen(np.full((1, *shape), array)), False
+        return _frozen(array * np.ones((1, *shape))), False
     if may_vary and array.size and (array.shape[1:] == shape or (is_single and array.ndim == 1)):
         return array.reshape((-1, *shape)), True
     in_time = f", or (n_steps, {', '.join(map(str, shape))}) to vary in time" if may_vary else ""
@@ -206,7 +215,7 @@ def _covariances(name: str, stack: Floats) -> Floats:
 
     variances = stack.diagonal(axis1=1, axis2=2)
     refuse_where(variances < 0, "must be positive semi-definite, but has a negative variance")
-    if np.count_nonzero(stack) == np.count_nonzero(variances):
+    if not np.any(stack * (1 - np.eye(stack.shape[1]))):
         return stack
     # Judging correlations keeps the verdict free of the components' units.
     sds = np.sqrt(variances)

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, as_numpy
 from feynkac.errors import DataError, ModelError
 from feynkac.models.gaussian_fields import are_numbers, are_sds, is_number, is_sd, plain
 from feynkac.models.linear_gaussian import NamedLinearGaussian
@@ -113,10 +113,10 @@ class DynamicRegression(NamedLinearGaussian):
         )
 
     def _for_each_regressor(self, name: str) -> Floats:
-        values, k = getattr(self, name), self.regressors.shape[1]
-        if np.shape(values) not in ((), (k,)):
+        values, k = as_numpy(getattr(self, name)), self.regressors.shape[1]
+        if values.shape not in ((), (k,)):
             raise ModelError(
                 f"{name} has {len(values)} values, but regressors has {k} column(s). Give one "
                 "number, or one for each column."
             )
-        return np.full(k, values)
+        return values * np.ones(k)

@@ -11,7 +11,7 @@ from feynkac.arrays import Array
 from feynkac.errors import ModelError
 from feynkac.models import fields
 from feynkac.models.base import StateSpaceModel
-from feynkac.models.gaussian_fields import is_number
+from feynkac.models.gaussian_fields import is_number, plain
 
 # A particle with a lower log-variance has weight 0, and must not overflow while it lingers.
 _LOWEST_STATE = -700.0
@@ -101,10 +101,10 @@ def _start(default: dist.Distribution) -> Any:
     """A field for one component of the first state: a number, or the law of one."""
 
     def converter(value: Any) -> Any:
-        return float(value) if isinstance(value, numbers.Real) else value
+        return plain(value) if isinstance(value, numbers.Real) else value
 
     def validator(model: Any, field: "attrs.Attribute[Any]", value: Any) -> None:
-        if type(value) is float:
+        if isinstance(value, float):
             is_number(model, field, value)
             return
         law = dist.as_distribution(value, f"{field.name}, if not a number,")

@@ -14,6 +14,7 @@ from numba.extending import register_jitable
 
 from feynkac.errors import PACKAGE_FOLDER
 from feynkac.native import cache
+from feynkac.native.notices import announce_compiling
 
 
 def native(function: Callable[..., Any]) -> Any:
@@ -86,6 +87,7 @@ class _DiskCache(caching.NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         stored = cache.read(self._name(sig, target_context.codegen()))
         if stored is None:
+            announce_compiling()
             return None
         target_context.refresh()
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored))

@@ -7,6 +7,8 @@ have not claimed.
 
 import _thread
 import contextlib
+import ctypes
+import functools
 import os
 from collections.abc import Callable
 from queue import Empty, SimpleQueue
@@ -26,6 +28,14 @@ def start_helper(function: Callable[..., Any], *arguments: Any) -> None:
         inbox = SimpleQueue()
         _thread.start_new_thread(_work, (inbox,))
     inbox.put((function, arguments))
+
+
+@functools.cache
+def yield_address() -> int:
+    """The C function by which a waiting thread gives way to others."""
+    windows = getattr(ctypes, "windll", None)
+    give_way = windows.kernel32.SwitchToThread if windows else ctypes.CDLL(None).sched_yield
+    return ctypes.cast(give_way, ctypes.c_void_p).value or 0
 
 
 def _work(inbox: SimpleQueue[Any]) -> None:

@@ -4,8 +4,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from feynkac.native.notices import on_compiling
+
 # A fraction, such as a temperature, has no meaningful count or rate.
-_FRACTION_LAYOUT = "{l_bar}{bar}| {n:.3g}/{total:.3g} [{elapsed}]"
+_FRACTION_LAYOUT = "{l_bar}{bar}| {n:.3g}/{total:.3g} [{elapsed}{postfix}]"
 
 
 @contextmanager
@@ -24,11 +26,15 @@ def progress_bar(
     done, total = measure()
     layout = _FRACTION_LAYOUT if isinstance(done + total, float) and total else None
     # miniters=0: steps differ greatly in cost, so only the clock decides when to redraw.
-    with tqdm(
-        desc=name, initial=done, total=total, unit="step", bar_format=layout, miniters=0
-    ) as bar:
+    options = {"initial": done, "total": total, "unit": "step", "bar_format": layout, "miniters": 0}
+    with (
+        tqdm(desc=name, **options) as bar,
+        on_compiling(lambda: bar.set_postfix_str("compiling")),
+    ):
 
         def refresh() -> None:
+            if bar.postfix:
+                bar.set_postfix_str("")
             done, bar.total = measure()
             bar.update(done - bar.n)
 

@@ -127,19 +127,19 @@ def test_a_forecast_follows_the_latest_step_or_else_all_the_data(case):
 def test_the_members_that_samplers_use(case):
     kind, model, y = case
     short = kind(model, Observations.of(y[:5]))
-    belief, first = short._filter(short._prior_belief(), 0, 5)
+    belief, first = short.filter_belief(short.first_belief(), 0, 5)
     longer, kept = short._with_data(Observations.of(y)), belief.copy()
-    final, second = longer._filter(belief, 5, N_STEPS)
+    final, second = longer.filter_belief(belief, 5, N_STEPS)
     np.testing.assert_array_equal(belief, kept)
-    assert final.shape == short._prior_belief().shape == (final.size,)
+    assert final.shape == short.first_belief().shape == (final.size,)
     expected = kind(model, y).run().summaries
     np.testing.assert_array_equal(np.append(first, second).cumsum(), expected["log_z"])
     np.testing.assert_array_equal(
-        longer._moments(final), (expected["mean"][-1], expected["variance"][-1])
+        longer.belief_moments(final), (expected["mean"][-1], expected["variance"][-1])
     )
     rng, shape = np.random.default_rng(3), expected["mean"].shape[1:]
-    assert longer._draw_states(final, 4, rng).shape == (4, *shape)
-    assert longer._draw_paths(4, 6, rng).shape == (4, 6, *shape)
+    assert longer.draw_states(final, 4, rng).shape == (4, *shape)
+    assert longer.draw_paths(4, 6, rng).shape == (4, 6, *shape)
     assert len(short.data) == 5
 
 

@@ -61,7 +61,7 @@ def test_random_chains_match_enumeration(seed, k, n_steps):
 def test_paths_and_forecasts_have_the_exact_law():
     model, y = GaussianHMM([[0.8, 0.2], [0.4, 0.6]], [0, 1], 1), np.array([0.2, np.nan, 1.1, 5])
     exact = fk.ForwardBackward(model, y)
-    draws = exact._draw_paths(20_000, 3, np.random.default_rng(1))
+    draws = exact.draw_paths(20_000, 3, np.random.default_rng(1))
     _, paths, weights = enumerate_hmm(model, y[:3])
     support.assert_mean_matches((draws[:, None] == paths).all(axis=2), weights)
     _, paths, weights = enumerate_hmm(model, np.append(y, [np.nan] * 2))

@@ -100,13 +100,13 @@ def test_paths_have_the_joint_smoothing_law(state_rank):
     dense = Dense(system)
     y = dense.draw_data(rng)
     kalman = fk.Kalman(system.model(), y)
-    paths = kalman._draw_paths(20_000, 4, rng)
+    paths = kalman.draw_paths(20_000, 4, rng)
     y[4] = np.nan
     _, mean, covariance = dense.given(y)
     support.assert_mean_matches(paths, mean[:4])
     gaps = (paths - mean[:4]).reshape(-1, 8)
     support.assert_mean_matches(gaps[:, :, None] * gaps[:, None, :], covariance[:8, :8])
-    last = kalman._draw_states(kalman._filter(kalman._prior_belief(), 0, 4)[0], 20_000, rng)
+    last = kalman.draw_states(kalman.filter_belief(kalman.first_belief(), 0, 4)[0], 20_000, rng)
     support.assert_mean_matches(last, mean[3])
     support.assert_mean_matches((last - mean[3]) ** 2, covariance.diagonal()[6:8])
 
@@ -245,7 +245,7 @@ def test_an_impossible_observation_is_named_and_the_earlier_steps_are_kept():
         with pytest.raises(DataError, match=r"row 2.*0\.3001 is impossible"):
             action()
     assert (kalman.mean, kalman.variance) == (0.3, 0)
-    belief, increments = kalman._filter(kalman._prior_belief(), 0, 4)
+    belief, increments = kalman.filter_belief(kalman.first_belief(), 0, 4)
     assert increments[1:].tolist() == [0, -np.inf, -np.inf]
     assert np.isfinite(belief).all()
 

@@ -1,8 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import optimize
 
 import feynkac as fk
+from feynkac.inference.problems import Problem
+from feynkac.inference.surfaces import Region
 from tests.inference.problems import AR, NILE_LEVEL, linear_ar
 from tests.support import nile
 
@@ -89,3 +93,46 @@ def test_a_parameter_that_is_not_identified_is_reported(series):
 def test_bad_starts(start, bounds, message):
     with pytest.raises(fk.ModelError, match=message):
         fk.maximize_likelihood(AR, start, [1.0], bounds=bounds)
+
+
+def test_an_arma_matches_statsmodels():
+    from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+    y = fk.models.ARIMA(ar=0.7, ma=0.3, innovation_sd=2).simulate(300, rng=1)[1]
+    theirs = SARIMAX(y, order=(1, 0, 1)).fit(disp=False, cov_type="approx", pgtol=1e-10, factr=10)
+    start = {"ar": 0.0, "ma": 0.0, "innovation_sd": 1.0}
+    found = fk.maximize_likelihood(fk.models.ARIMA, start, y, inner=fk.Kalman)
+    assert found.log_likelihood == pytest.approx(theirs.llf, abs=1e-6)
+    assert [found.parameters["ar"], found.parameters["ma"]] == pytest.approx(
+        theirs.params[:2], 1e-3
+    )
+    assert found.standard_errors["ma"] == pytest.approx(theirs.bse[1], rel=1e-2)
+
+
+@pytest.mark.parametrize("options", [{"n_x": 20}, {"inner": fk.Kalman}])
+def test_an_interrupted_search_leaves_its_best_point(series, options, monkeypatch, capsys):
+    y, run, calls = series[0][:50], Problem.run, itertools.count()
+
+    def interrupted(*arguments):
+        if next(calls) == 3:
+            raise KeyboardInterrupt
+        return run(*arguments)
+
+    monkeypatch.setattr(Problem, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fk.maximize_likelihood(linear_ar, {"a": -0.5}, y, progress=True, rng=1, **options)
+    best = caught.value.best
+    heights = [fk.Kalman(linear_ar(a), y).run().log_z for a in (-0.5, best.parameters["a"])]
+    assert heights[1] > heights[0]
+    assert not best.converged
+    assert "Likelihoods" in capsys.readouterr().err
+
+
+def test_a_search_that_goes_downhill_returns_its_start(series, monkeypatch):
+    def astray(function, region, *_, **__):
+        return Region(np.array([-0.9]), region.axes, 0.0)
+
+    monkeypatch.setattr("feynkac.inference.maximum_likelihood.improve", astray)
+    with pytest.warns(fk.DegeneracyWarning, match="the start is returned"):
+        found = fk.maximize_likelihood(AR, {"a": 0.5}, series[0][:50], n_x=50, rng=1)
+    assert (found.parameters, found.converged) == ({"a": 0.5}, False)

@@ -1,63 +1,103 @@
-"""From a model to a program: trace it, make sure that the trace is faithful, and compile it."""
+"""From a model to a program: trace it, and make sure that the trace is faithful."""
 
 import traceback
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from feynkac.engines.compiled.graph import Graph, Layout
-from feynkac.engines.compiled.program import Kernel, Program, Variant, kernel_for
+from feynkac.arrays import Indices
+from feynkac.engines.compiled.budget import Budget
+from feynkac.engines.compiled.graph import FEW_STEPS, Graph, Layout, cover
+from feynkac.engines.compiled.program import Program, Variant
 from feynkac.engines.compiled.tracing.cells import common_kind
 from feynkac.engines.compiled.tracing.fields import with_tables
 from feynkac.engines.compiled.tracing.purity import Audit
 from feynkac.engines.compiled.tracing.recording import TraceFailed, are_equal, record_call
-from feynkac.engines.compiled.tracing.verification import agrees_with_numpy, raises_on_numpy
+from feynkac.engines.compiled.tracing.verification import (
+    agrees_with_numpy,
+    error_on_numpy,
+    is_same_error,
+)
 from feynkac.engines.tasks import Task
 from feynkac.errors import PACKAGE_FOLDER, CannotCompileError, DataError, ModelError
 
+if TYPE_CHECKING:
+    from feynkac.feynman_kac import FeynmanKac
+
 # Two stand-ins for the particle count, so that anything computed from it shows as a difference.
 _TRACED_SIZES = 131, 137
-_FEW_STEPS = 64
 _MAX_KERNELS = 64
 _MAX_RECHECKED = 8  # variants checked even if an earlier one had the same graph
 _MAX_REMEMBERED = 256
-_verified: dict[Any, Kernel] = {}
+_verified: set[Hashable] = set()
 
 
 class _Untrusted(Exception):
     """A quick trace met something new, so it has to be repeated with every safeguard."""
 
 
+class _Request(NamedTuple):
+    """What is being compiled."""
+
+    subject: "FeynmanKac"
+    real: "FeynmanKac"
+    """What NumPy runs to check the trace: `subject`, with numbers for any stand-ins in it."""
+    task: Task
+    audit: Audit | None
+    """Without one the trace is a quick one, and only graphs that are already trusted will do."""
+    budget: Budget | None
+
+
 class Compiler:
     """Compiles the models of one run, which has `n` particles a filter.
 
-    The first trace with a given graph is audited, repeated and checked against NumPy. Later
-    parameter values that give the same graph are only traced.
+    The first trace with a given graph is audited, repeated and checked against NumPy. Later models
+    that give the same graph are only traced. With `n_filters`, the number of filters that the run
+    is expected to need, a model that would take too long to compile is refused.
+
+    Attributes
+    ----------
+    slow_place : str or None
+        The line that makes most steps need a trace of their own, if one does.
     """
 
-    def __init__(self, n: int) -> None:
-        self.n = n
-        self._trusted: dict[Graph, Kernel] = {}
+    def __init__(self, n: int, n_filters: int | None = None) -> None:
+        self.n, self._n_filters = n, n_filters
+        self._trusted: set[Graph] = set()
         self.slow_place: str | None = None
-        """The line that makes most steps need a trace of their own, if one does."""
 
     def compile(
-        self, subject: Any, task: Task, start: int, stop: int, layout: Layout | None
+        self,
+        subject: "FeynmanKac",
+        task: Task,
+        start: int,
+        stop: int,
+        layout: Layout | None,
+        real: "FeynmanKac | None" = None,
     ) -> Program:
         """The program for the steps from `start` to `stop`, on particles of this `layout`.
 
-        From step 0, a task that draws the state needs no `layout`. Raises `CannotCompileError`.
+        From step 0, a task that draws the state needs no `layout`. If `subject` holds stand-ins
+        for its parameters, `real` is the same with their example's values.
+
+        Raises
+        ------
+        CannotCompileError
         """
         subject = with_tables(subject)
         with np.errstate(all="ignore"):
-            if self._trusted:
+            if self._trusted and real is None:
                 try:
-                    return self._compile(subject, task, start, stop, layout, None)
+                    request = _Request(subject, subject, task, None, self._budget(subject))
+                    return self._compile(request, start, stop, layout)
                 except _Untrusted:
                     pass
-            audit = Audit(subject)
+            real = subject if real is None else real
+            audit = Audit(subject, real)
             try:
-                program = self._compile(subject, task, start, stop, layout, audit)
+                request = _Request(subject, real, task, audit, self._budget(subject))
+                program = self._compile(request, start, stop, layout)
             finally:
                 change = audit.undo()
         if change is not None:
@@ -65,114 +105,103 @@ class Compiler:
             raise CannotCompileError(change)
         return program
 
-    def _compile(
-        self,
-        subject: Any,
-        task: Task,
-        start: int,
-        stop: int,
-        layout: Layout | None,
-        audit: Audit | None,
-    ) -> Program:
-        """Without an `audit`, only graphs that are already trusted will do."""
+    def _budget(self, subject: "FeynmanKac") -> Budget | None:
+        return Budget(self.n, self._n_filters * subject.n_steps) if self._n_filters else None
+
+    def _compile(self, request: _Request, start: int, stop: int, layout: Layout | None) -> Program:
         variants: list[Variant] = []
         if start == 0:
-            variants.append(self._trace(subject, task, (0,), layout, bool(audit)))
+            variants.append(self._trace(request, (0,), layout))
             layout = layout or variants[0].layout
         if layout is not None:
-            steps = np.arange(max(start, 1), stop)
-            later, layout = self._trace_all(subject, task, steps, layout, bool(audit))
+            later, layout = self._trace_all(request, np.arange(max(start, 1), stop), layout)
             variants += later
-        if (
-            audit
-            and len(variants) > _MAX_KERNELS
-            and len({v.graph for v in variants}) > _MAX_KERNELS
-        ):
+        if len(variants) > _MAX_KERNELS and len({v.graph for v in variants}) > _MAX_KERNELS:
             raise CannotCompileError(f"the steps take more than {_MAX_KERNELS} different paths")
-        if len(variants) > max(_FEW_STEPS, (stop - start) // 2):
+        if len(variants) > max(FEW_STEPS, (stop - start) // 2):
             self.slow_place = variants[-1].conversion
-        kernels = []
         for i, variant in enumerate(variants):
-            kernel = variant.graph and self._trusted.get(variant.graph)
-            if variant.graph and (not kernel or (audit and i < _MAX_RECHECKED)):
-                if not audit:
-                    raise _Untrusted
-                kernel = self._trusted[variant.graph] = self._checked(
-                    subject, task, variant, layout, audit
-                )
-            kernels.append(kernel)
-        return Program(list(zip(variants, kernels, strict=True)), start, stop, layout)
+            is_rechecked = request.audit and i < _MAX_RECHECKED
+            if variant.graph and (is_rechecked or variant.graph not in self._trusted):
+                self._check(request, variant, layout)
+                self._trusted.add(variant.graph)
+        return Program(variants, start, stop, layout)
 
     def _trace_all(
-        self, subject: Any, task: Task, steps: np.ndarray, layout: Layout, is_careful: bool
+        self, request: _Request, steps: np.ndarray, layout: Layout
     ) -> tuple[list[Variant], Layout]:
         """Variants that cover `steps`, and the layout that holds the states of them all."""
         variants: list[Variant] = []
-        pending, window = steps, len(steps)
-        while len(pending):
-            variant = self._trace(subject, task, pending[:window], layout, is_careful)
-            kind = common_kind([layout.kind, (variant.layout or layout).kind])
-            if kind != layout.kind:  # such as a start at Dirac(0), followed by real numbers
-                return self._trace_all(subject, task, steps, layout._replace(kind=kind), is_careful)
-            variants.append(variant)
-            count = len(variant.steps)
-            if variant.steps[-1] == pending[count - 1]:
-                pending = pending[count:]
-            else:
-                pending = np.delete(pending, np.searchsorted(pending, variant.steps))
-            # Where each step has a trace of its own, looking far ahead would take quadratic time.
-            window = _FEW_STEPS if count == 1 else len(pending)
+
+        def trace(some: Indices) -> Indices:
+            variants.append(variant := self._trace(request, some, layout))
+            is_wider = common_kind([layout.kind, (variant.layout or layout).kind]) != layout.kind
+            return some if is_wider else variant.steps
+
+        cover(steps, trace)
+        kind = common_kind(
+            [(variant.layout or layout).kind for variant in variants] + [layout.kind]
+        )
+        if kind != layout.kind:  # such as a start at Dirac(0), followed by real numbers
+            return self._trace_all(request, steps, layout._replace(kind=kind))
         return variants, layout
 
-    def _trace(
-        self, subject: Any, task: Task, steps: Any, layout: Any, is_careful: bool
-    ) -> Variant:
+    def _trace(self, request: _Request, steps: Any, layout: Layout | None) -> Variant:
+        subject, real, task, audit, budget = request
         try:
-            return record_call(subject, task, steps, layout, _TRACED_SIZES[0])
+            variant = record_call(subject, task, steps, layout, _TRACED_SIZES[0])
         except TraceFailed as failure:
             error: Any = failure.__cause__
-            is_plain_fault = not is_careful and isinstance(error, ModelError | DataError)
-            if not is_careful and not is_plain_fault:
+            if not audit and not isinstance(error, ModelError | DataError):
                 raise _Untrusted from None
-            if is_plain_fault or raises_on_numpy(subject, task, int(steps[0]), layout, self.n):
+            found = error_on_numpy(real, task, int(steps[0]), layout, self.n) if audit else error
+            # With stand-ins, the trace speaks for other values, so the fault must be the same.
+            if is_same_error(error, found) or (found is not None and real is subject):
                 return Variant(failure.steps)  # the NumPy engine raises it when the step comes
-            frames = traceback.extract_tb(error.__traceback__)
-            place = ([f for f in frames if not f.filename.startswith(PACKAGE_FOLDER)] or frames)[0]
-            raise CannotCompileError(
-                f"{place.filename}, line {place.lineno}: `{place.line}` works on arrays, but "
-                f"tracing it raised {error!r}"
-            ) from error
+            raise CannotCompileError(failure_in_tracing(error)) from error
+        if budget and variant.graph:
+            budget.charge(variant.graph, variant.size)
+        return variant
 
-    def _checked(
-        self, subject: Any, task: Task, variant: Variant, layout: Any, audit: Audit
-    ) -> Kernel:
-        """The kernel of `variant`, once a second trace and NumPy have agreed with it."""
-        assert variant.graph is not None
+    def _check(self, request: _Request, variant: Variant, layout: Layout | None) -> None:
+        """Refuse `variant` unless a second trace, and NumPy, agree with it."""
+        subject, real, task, audit, _ = request
+        if audit is None:
+            raise _Untrusted
         numbers = tuple([value for value in variant.constants if type(value) is not np.ndarray])
         case = audit.fingerprint, variant.graph, numbers, variant.steps[0], self.n
-        if (kernel := _verified.get(case)) is not None:
-            return kernel  # the same code and values have traced alike, and passed, before
+        if case in _verified:
+            return  # the same code and values have traced alike, and passed, before
         try:
             repeat = record_call(subject, task, variant.offered, layout, _TRACED_SIZES[1])
         except TraceFailed:
             repeat = Variant(())
         if not are_equal(variant, repeat):
             raise CannotCompileError(
-                f"{_place_of(subject)}: two traces differ, so the model uses outside randomness, "
+                f"{_place_of(real)}: two traces differ, so the model uses outside randomness, "
                 "the number of particles, or state that changes"
             )
-        if not agrees_with_numpy(subject, task, variant, layout, self.n):
+        if not agrees_with_numpy(real, task, variant, layout, self.n):
             raise CannotCompileError(
-                f"{_place_of(subject)}: at step {variant.steps[0]} the trace disagrees with "
+                f"{_place_of(real)}: at step {variant.steps[0]} the trace disagrees with "
                 "NumPy, so the model treats real arrays differently"
             )
         if len(_verified) >= _MAX_REMEMBERED:
             _verified.clear()
-        kernel = _verified[case] = kernel_for(variant.graph)
-        return kernel
+        _verified.add(case)
 
 
-def _place_of(subject: Any) -> str:
+def failure_in_tracing(error: BaseException) -> str:
+    """Names the line that raised `error` on stand-ins, though it works on numbers."""
+    frames = traceback.extract_tb(error.__traceback__)
+    place = ([f for f in frames if not f.filename.startswith(PACKAGE_FOLDER)] or frames)[0]
+    return (
+        f"{place.filename}, line {place.lineno}: `{place.line}` works on arrays, but tracing it "
+        f"raised {error!r}"
+    )
+
+
+def _place_of(subject: "FeynmanKac") -> str:
     """Where a fault that belongs to no one line should be looked for."""
     owner = getattr(subject, "model", subject)
     method = getattr(owner, "transition", None) or getattr(owner, "sample_transition", None)

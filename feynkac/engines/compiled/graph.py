@@ -14,6 +14,8 @@ SciPy ufunc, or one of these names:
 ``check``                       fails where its argument is false
 `DRAWS`                         a random draw, given its parameters
 ``loop``, ``carry``, ``until``  (limit), then (first value) each, the body, (done, *next)
+``repeat``, ``carry``, ``end``  (first, stop) and the pass's number, then carries, then cases
+``case``, ``next``              (condition), the body for those passes, (*next values)
 ``result``                      (carry): its value when the loop has ended
 ==============================  ===========================================================
 
@@ -23,21 +25,31 @@ and share one kernel.
 
 import functools
 import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
+from feynkac.arrays import Indices
 from feynkac.errors import CannotCompileError, FeynkacError
 
 Node: TypeAlias = tuple[Any, ...]
+Checks: TypeAlias = Mapping[int, tuple[type[FeynkacError], str]]
+"""For each node that can fail, its position, and the type and the text of its error."""
 
 DTYPES: dict[str, np.dtype] = {"f": np.dtype(float), "i": np.dtype(np.int64), "b": np.dtype(bool)}
 KINDS = {"f": "f", "i": "i", "u": "i", "b": "b"}
 """From ``dtype.kind`` to a node's kind."""
 DRAWS = frozenset({"uniform", "normal", "gamma", "poisson", "binomial"})
-LEAVES = frozenset({"t", "constant", "table", "x_prev", "x"})
+SLOTS = frozenset({"constant", "table"})
+LEAVES = SLOTS | {"t", "x_prev", "x"}
+OPENINGS = frozenset({"loop", "repeat", "case"})
+ENDINGS = frozenset({"until", "end", "next"})
 MAX_NODES = 20_000
-_LIBRARIES = ("feynkac", "numpy", "scipy", "pandas", "abc")
+FEW_STEPS = 64
+_MAX_RETRACED = 300_000  # nodes: a second or two
+_LIBRARIES = ("feynkac", "numpy", "scipy", "pandas", "attr", *sys.stdlib_module_names)
+_TRACERS = ("record_call", "_trace_branch")  # the user's code beyond these is not being traced
 
 
 class Layout(NamedTuple):
@@ -60,18 +72,40 @@ class Graph(NamedTuple):
     log_weight: int
 
 
+class Input(NamedTuple):
+    """Where a slot's value comes from: one element of a `term`, or all of it for a table."""
+
+    term: Any
+    element: int | None
+
+    @property
+    def key(self) -> tuple[int, int | None]:
+        """What tells this input from others."""
+        return self.term.position, self.element
+
+
 class Tape:
-    """A graph being recorded for the steps `steps`, with `n` standing for the particle count."""
+    """A graph being recorded for the steps `steps`, with `n` standing for the particle count.
+
+    While the body of a ``repeat`` is traced, `clock` is that node and `steps` are its passes.
+    """
 
     def __init__(self, n: int, steps: Any) -> None:
         self.n, self.steps = n, steps
         self.nodes: list[Node] = []
         self.constants: list[Any] = []
+        self.inputs: dict[int, Input] = {}
+        """The slots whose values depend on the parameters; `constants` has the example's."""
         self.checks: dict[int, tuple[type[FeynkacError], str]] = {}
         self.refusal: CannotCompileError | None = None
         self.conversion: str | None = None
         """Where `t` or an observation was first turned into a plain number."""
         self.needs_real_step = False
+        self.clock = -1
+        self.n_repeated = 0
+        """About how many nodes a step carries out in loops."""
+        self.n_retraced = 0
+        """How many nodes have been recorded for the bodies of loops."""
 
     def add(self, *node: Any) -> int:
         """Record a node and return its position."""
@@ -84,6 +118,24 @@ class Tape:
         self.constants.append(bool(value) if kind == "b" else value)  # np.bool_ cannot be packed
         return len(self.nodes) - 1
 
+    def now(self) -> int:
+        """A node whose values are `steps`."""
+        return self.add("t", "i") if self.clock < 0 else self.clock
+
+    def check_effort(self) -> None:
+        """Refuse to go on if a loop's body has had to be traced for pass after pass."""
+        if self.n_retraced > _MAX_RETRACED:
+            self.refusal = CannotCompileError(
+                f"{self.conversion or ''}the time is used as a plain number, so each sub-step "
+                "would need a trace of its own; use NumPy's functions and array fields"
+            )
+            raise self.refusal
+
+    def read_inputs(self, position: int) -> list[Input]:
+        """The inputs on which the node at `position` depends."""
+        nodes = (self.nodes[i] for i in ancestry(self.nodes, position) if self.inputs)
+        return [self.inputs[n[2]] for n in nodes if n[0] in SLOTS and n[2] in self.inputs]
+
     def refuse(self, operation: str) -> NoReturn:
         """Give up on tracing. The refusal is remembered, in case the model swallows it."""
         error = CannotCompileError(users_line() + operation)
@@ -94,9 +146,10 @@ class Tape:
 def users_line() -> str:
     """The file and line of the user's code that is being traced, if any is, for a message."""
     frame: Any = sys._getframe(1)
-    while frame and frame.f_code.co_name != "record_call":
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
-            return f"{frame.f_code.co_filename}, line {frame.f_lineno}: "
+    while frame and frame.f_code.co_name not in _TRACERS:
+        file, package = frame.f_code.co_filename, frame.f_globals.get("__name__", "")
+        if package.partition(".")[0] not in _LIBRARIES and not file.startswith("<attrs"):
+            return f"{file}, line {frame.f_lineno}: "
         frame = frame.f_back
     return ""
 
@@ -106,6 +159,29 @@ def signature(ufunc: np.ufunc, kinds: str) -> tuple[str, str]:
     """The kinds to which NumPy casts the operands of `ufunc`, and the kind of its result."""
     *operands, result = ufunc.resolve_dtypes((*(DTYPES[kind] for kind in kinds), None))
     return "".join(KINDS[dtype.kind] for dtype in operands), KINDS[result.kind]
+
+
+def ancestry(nodes: Sequence[Node], position: int) -> list[int]:
+    """The positions, in order, of a node and of all that it depends on within its loop."""
+    found, pending = set(), [position]
+    while pending:
+        if (latest := pending.pop()) not in found:
+            found.add(latest)
+            pending.extend(arguments(nodes[latest]) if nodes[latest][0] != "repeat" else ())
+    return sorted(found)
+
+
+def cover(steps: Indices, trace: Callable[[Indices], Indices]) -> None:
+    """Offer `trace` the `steps` that remain until none does. It returns those that it covered."""
+    window = len(steps)
+    while len(steps):
+        covered = trace(steps[:window])
+        if covered[-1] == steps[len(covered) - 1]:
+            steps = steps[len(covered) :]
+        else:
+            steps = np.delete(steps, np.searchsorted(steps, covered))
+        # Where each step has a trace of its own, looking far ahead would take quadratic time.
+        window = FEW_STEPS if len(covered) == 1 else len(steps)
 
 
 def arguments(node: Node) -> tuple[int, ...]:

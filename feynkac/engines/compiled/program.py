@@ -5,21 +5,25 @@ and then for each variant its kernel's address and its constants. An entry is th
 step's variant, or 0 if it has none. The last entry serves all later steps.
 """
 
-import ctypes
+import functools
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from feynkac.arrays import Indices
 from feynkac.engines.compiled.codegen import loader
 from feynkac.engines.compiled.codegen.kernels import kernel_source
-from feynkac.engines.compiled.graph import Graph, Layout
+from feynkac.engines.compiled.graph import SLOTS, Checks, Graph, Input, Layout
+from feynkac.engines.compiled.parameters.recipes import Replay
 from feynkac.errors import FeynkacError
 from feynkac.native import native
 from feynkac.native.pointers import read
 
 _HEADER = 2
+_NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
 class Kernel(NamedTuple):
@@ -36,12 +40,23 @@ class Variant(NamedTuple):
     steps: Any
     graph: Graph | None = None
     constants: Sequence[Any] = ()
-    checks: Any = None
+    inputs: Mapping[int, Input] = _NOTHING
+    """The constants that change with the parameters, by slot."""
+    checks: Checks = _NOTHING
     layout: Layout | None = None
     conversion: str | None = None
     """The line at which `t` or an observation became a plain number, if one did."""
     offered: Any = ()
     """The steps that the trace began with."""
+    size: int = 0
+    """About how many nodes a step carries out, with each pass of a loop counted."""
+
+
+class Copies(NamedTuple):
+    """The address of a program for each of some parameter values, and the memory behind them."""
+
+    addresses: Indices
+    memory: object
 
 
 _kernels: dict[Graph, Kernel] = {}
@@ -50,7 +65,7 @@ _kernels: dict[Graph, Kernel] = {}
 def kernel_for(graph: Graph) -> Kernel:
     """The kernel of `graph`: from this process, from the disk cache, or newly compiled."""
     if (kernel := _kernels.get(graph)) is None:
-        slots = [node for node in graph.nodes if node[0] in ("constant", "table")]
+        slots = [node for node in graph.nodes if node[0] in SLOTS]
         packer = struct.Struct("=q" + "".join("d" if node[1] == "f" else "q" for node in slots))
         tables = tuple(node[2] for node in slots if node[0] == "table")
         address = loader.load(kernel_source(graph))["kernel"]
@@ -59,48 +74,66 @@ def kernel_for(graph: Graph) -> Kernel:
 
 
 class Program:
-    """The words for the steps from `start` to `stop`, and the tables that they point to."""
+    """The variants for the steps from `start` to `stop`.
 
-    __slots__ = ("_checks", "_entries", "_kept", "address", "layout", "size", "start", "stop")
+    Their machine code is made when the program's address is first asked for.
+
+    Attributes
+    ----------
+    size : int
+        The most nodes that a step carries out, which is a measure of its cost.
+    """
 
     def __init__(
-        self,
-        variants: Sequence[tuple[Variant, Kernel | None]],
-        start: int,
-        stop: int,
-        layout: Layout | None,
+        self, variants: Sequence[Variant], start: int, stop: int, layout: Layout | None
     ) -> None:
-        self.start, self.stop, self.layout = start, stop, layout
+        self.variants, self.start, self.stop, self.layout = variants, start, stop, layout
         self.size = 32
-        """The most nodes in a step: a measure of its cost."""
         # Once the other variants have ended, the last entry stands for all remaining steps.
-        ends = sorted([int(variant.steps[-1]) for variant, _ in variants])
+        ends = sorted([int(variant.steps[-1]) for variant in variants])
         n_listed = ends[-2] - start + 1 if len(ends) > 1 else 0
         self._entries = entries = np.zeros(n_listed + 1, np.int64)
-        self._checks: dict[int, Any] = {}
-        self._kept: list[Any] = []
-        words, position = [], _HEADER + len(entries)
-        for (steps, graph, given, checks, *_), kernel in variants:
-            if kernel is None or graph is None:
+        self._by_position: dict[int, Variant] = {}
+        position = _HEADER + len(entries)
+        for variant in variants:
+            if variant.graph is None:
                 continue
-            constants = list(given)
-            for slot in kernel.tables:
-                self._kept.append(constants[slot])
-                constants[slot] = constants[slot].ctypes.data
-            words.append(kernel.packer.pack(kernel.address, *constants))
+            steps = variant.steps
             if len(steps) == 1 or steps[0] - start >= n_listed:
                 entries[min(steps[0] - start, n_listed)] = position
             else:
                 entries[np.minimum(steps[: n_listed + 1] - start, n_listed)] = position
-            self._checks[position], self.size = checks, max(self.size, len(graph.nodes))
-            position += len(constants) + 1
-        header = struct.pack("=qq", start, len(self._entries))
-        code = bytearray(b"".join([header, self._entries.tobytes(), *words]))
-        self._kept.append(code)
-        self.address = ctypes.addressof(ctypes.c_char.from_buffer(code))
+            self._by_position[position] = variant
+            self.size = max(self.size, variant.size)
+            position += 1 + len(variant.constants)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A program holds addresses in this process, and cannot be copied.")
+
+    @functools.cached_property
+    def address(self) -> int:
+        """Where native code finds the program's words."""
+        return self._words.ctypes.data
+
+    @functools.cached_property
+    def terms(self) -> list[int]:
+        """The positions, in the parameters' recipe, of the values that the program reads."""
+        inputs = (each for variant in self.variants for each in variant.inputs.values())
+        return sorted({each.term.position for each in inputs})
+
+    def copies(self, replay: Replay, rows: Indices) -> Copies:
+        """This program for the parameter values in these `rows` of `replay`."""
+        words = np.repeat(self._words[None], len(rows), axis=0)
+        memory: list[object] = [self, words]
+        for (position, is_table), (places, elements) in self._places.items():
+            batch = np.ascontiguousarray(replay.batches[position][rows]).reshape(len(rows), -1)
+            if is_table:
+                memory.append(batch)
+                words[:, places] = row_addresses(batch)[:, None]
+            else:
+                batch = batch.view(np.int64) if batch.dtype == float else batch
+                words[:, places] = batch[:, elements] if batch.shape[1] > 1 else batch
+        return Copies(row_addresses(words), memory)
 
     def has_kernel(self, t: int) -> bool:
         """Whether step `t` is covered, and the model did not raise when traced for it."""
@@ -108,11 +141,42 @@ class Program:
 
     def failed_check(self, t: int, position: int) -> FeynkacError:
         """The error for the check at `position` in the graph of step `t`."""
-        error, message = self._checks[self._entry(t)][position]
+        error, message = self._by_position[self._entry(t)].checks[position]
         return error(f"{message}.")
+
+    def variant_at(self, t: int) -> int:
+        """A number that tells the variant of step `t` from the others."""
+        return self._entry(t) or -1 - t
 
     def _entry(self, t: int) -> int:
         return self._entries.item(min(t - self.start, len(self._entries) - 1))
+
+    @functools.cached_property
+    def _words(self) -> Indices:
+        parts = [struct.pack("=qq", self.start, len(self._entries)), self._entries.tobytes()]
+        for variant in self._by_position.values():
+            assert variant.graph is not None
+            kernel, constants = kernel_for(variant.graph), list(variant.constants)
+            for slot in kernel.tables:
+                constants[slot] = constants[slot].ctypes.data
+            parts.append(kernel.packer.pack(kernel.address, *constants))
+        return np.frombuffer(b"".join(parts), np.int64)
+
+    @functools.cached_property
+    def _places(self) -> dict[tuple[int, bool], tuple[Indices, Indices]]:
+        """For each term, as a table or not: the words that it fills, and with which elements."""
+        found: dict[tuple[int, bool], list[tuple[int, int]]] = {}
+        for position, variant in self._by_position.items():
+            for slot, (term, element) in variant.inputs.items():
+                places = found.setdefault((term.position, element is None), [])
+                places.append((position + 1 + slot, element or 0))
+        return {key: tuple(np.array(pairs).T.copy()) for key, pairs in found.items()}  # type: ignore[misc]
+
+
+def row_addresses(array: np.ndarray) -> Indices:
+    """The address of each row of a contiguous `array`."""
+    start, size = array.ctypes.data, array.nbytes // len(array)
+    return np.arange(start, start + array.nbytes, size)
 
 
 @native

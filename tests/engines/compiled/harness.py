@@ -4,7 +4,7 @@ import numpy as np
 
 from feynkac.engines import clouds, sweeps
 from feynkac.engines.compiled.graph import Layout
-from feynkac.engines.compiled.program import Program, kernel_for
+from feynkac.engines.compiled.program import Program
 from feynkac.engines.compiled.tracing.recording import record_call
 from feynkac.engines.tasks import Task
 
@@ -19,7 +19,7 @@ def run_kernel(function, x, *, t=1, key=0):
     n, layout = len(x), Layout(x.shape[1:], x.dtype.kind)
     with np.errstate(all="ignore"):
         variant = record_call(None, Task("function", task), np.array([t]), layout, 131)
-    program = Program([(variant, kernel_for(variant.graph))], t, t + 1, layout)
+    program = Program([variant], t, t + 1, layout)
     source, target = clouds.blank(n, layout.width), clouds.blank(n, variant.layout.width)
     clouds.write_particles(source, x)
     tally = sweeps.new_tally(sweeps.new_job(source.shape[1]), 0, 0)

@@ -27,11 +27,12 @@ from feynkac.engines.compiled.codegen.vectors import (
     by_lane,
     select,
 )
-from feynkac.engines.compiled.graph import DRAWS, Graph, Node, arguments
+from feynkac.engines.compiled.graph import DRAWS, ENDINGS, OPENINGS, Graph, Node, arguments
 
 BAD_STATE, BAD_WEIGHT, FIRST_CHECK = 1, 2, 16
-_BY_PARTICLE = DRAWS | {"x_prev", "x", "loop", "carry", "until", "result"}
-_ALWAYS_KEPT = frozenset({"check", "index", "loop", "carry", "until"})
+_CAN_FAIL = frozenset({"check", "index"})
+_STRUCTURE = OPENINGS | ENDINGS | {"carry"}
+_BY_PARTICLE = DRAWS | _STRUCTURE | {"x_prev", "x", "result"}
 
 
 def kernel_source(graph: Graph, target: Target | None = None) -> str:
@@ -49,6 +50,10 @@ class _Writer:
         self.values: dict[int, Vector] = {}
         self.variables: dict[int, Variable] = {}
         self.first = self.begin
+        self.carries: list[Variable] = []
+        """Those of the innermost "repeat" that is being written."""
+        self.n_passes = Variable(code.constant(0, "i"))
+        """How many passes this vector has begun in all its "repeat" loops."""
         self.is_alive = code.constant(1, "b")
         draws = (i for i, node in enumerate(self.nodes) if node[0] in DRAWS)
         self.draw_numbers = {position: number for number, position in enumerate(draws)}
@@ -59,6 +64,7 @@ class _Writer:
         with self.code.each_vector(self.begin, self.end) as self.first:
             old = self.source.load(self.first, "f", self.code.lanes)
             self.is_alive = old > -math.inf
+            self.n_passes.set(self.code.constant(0, "i"))
             self._write_nodes(iter(by_particle))
             for column, position in enumerate(self.graph.state):
                 state = self.values[position].to("f")
@@ -77,31 +83,57 @@ class _Writer:
         needed = {*self.graph.state, self.graph.log_weight}
         varying: set[int] = set()
         for position, node in reversed(list(enumerate(self.nodes))):
-            if position in needed or node[0] in _ALWAYS_KEPT:
+            if position in needed or node[0] in _CAN_FAIL or node[0] in _STRUCTURE:
                 needed.update((position, *arguments(node)))
+        depth = 0
         for position, node in enumerate(self.nodes):
-            if node[0] in _BY_PARTICLE or varying.intersection(arguments(node)):
+            depth += (node[0] == "case") - (node[0] == "next")
+            is_guarded = depth and node[0] in _CAN_FAIL  # it must not fail unless its case runs
+            if is_guarded or node[0] in _BY_PARTICLE or varying.intersection(arguments(node)):
                 varying.add(position)
         return sorted(needed - varying), sorted(needed & varying)
 
     def _write_nodes(self, positions: Iterator[int]) -> Any:
-        """Write nodes up to the end, or up to the "until" of the current loop, and return that."""
+        """Write nodes up to the end, or to the node that ends the current block; return that."""
         for position in positions:
             node = self.nodes[position]
-            if node[0] == "until":
+            if node[0] in ENDINGS:
                 return node
             if node[0] == "loop":
                 self._write_loop(position, positions)
+            elif node[0] == "repeat":
+                self._write_repeat(position, positions)
+            elif node[0] == "case":
+                self._write_case(node, positions)
             else:
                 self.values[position] = self._write_node(position, node)
         return None
 
-    def _write_loop(self, start: int, positions: Iterator[int]) -> None:
+    def _begin_carries(self, start: int) -> list[Variable]:
         carries: list[Variable] = []
         while self.nodes[position := start + 1 + len(carries)][0] == "carry":
             carries.append(Variable(self.values[self.nodes[position][2]].spread(self.code.lanes)))
             self.variables[position] = carries[-1]
-        is_active = Variable(self.is_alive)
+        return carries
+
+    def _write_repeat(self, start: int, positions: Iterator[int]) -> None:
+        outer, self.carries = self.carries, self._begin_carries(start)
+        first, stop = (self.values[i] for i in self.nodes[start][2:])
+        with self.code.loop() as (number, go_on):
+            self.values[start] = first + number
+            go_on(self.values[start] < stop)
+            self.n_passes.set(self.n_passes.get() + 1)
+            self._write_nodes(positions)
+        self.carries = outer
+
+    def _write_case(self, node: Node, positions: Iterator[int]) -> None:
+        with self.code.when(self.values[node[2]], is_rare=False):
+            following = self._write_nodes(positions)[2:]
+            for carry, position in zip(self.carries, following, strict=True):
+                carry.set(self.values[position].to(carry.get().kind))
+
+    def _write_loop(self, start: int, positions: Iterator[int]) -> None:
+        carries, is_active = self._begin_carries(start), Variable(self.is_alive)
         with self.code.loop() as (number, go_on):
             done, *following = (self.values[i] for i in self._write_nodes(positions)[2:])
             for carry, value in zip(carries, following, strict=True):
@@ -120,6 +152,8 @@ class _Writer:
             return lower(operation, operands)
         if operation in DRAWS:
             number = self.code.constant(self.draw_numbers[position], "i")
+            if self.carries:  # each pass needs random numbers of its own
+                number = number + self.n_passes.get() * len(self.draw_numbers)
             parameters = (operand.to("f") for operand in operands)
             return SAMPLERS[operation](self.key, self.t, self.first, number, *parameters)
         match operation:
@@ -137,7 +171,10 @@ class _Writer:
             case "where":
                 return select(operands[0].to("b"), operands[1].to(kind), operands[2].to(kind))
             case "lookup":
-                return by_lane(lambda index: operands[0].load(index, kind), operands[1])
+                table, index = operands
+                if table.kind == "p":
+                    return by_lane(lambda each: table.load(each, kind), index)
+                return by_lane(lambda own, each: own.to("p").load(each, kind), table, index)
             case "carry" | "result":
                 return self.variables[position if operation == "carry" else node[2]].get()
             case "index":

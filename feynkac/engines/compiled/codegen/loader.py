@@ -13,6 +13,7 @@ from feynkac.engines.compiled.codegen.operations import SCIPY_PREFIX, scipy_addr
 from feynkac.engines.compiled.codegen.routines import routine_source, routines_needed
 from feynkac.engines.compiled.codegen.targets import Target, host
 from feynkac.native import cache
+from feynkac.native.notices import announce_compiling
 
 # The source is vectorised already, so LLVM's usual pipeline would find little more than these do.
 _PASSES = ("always_inliner", "sroa", "sccp", "new_gvn", "aggressive_dce", "simplify_cfg")
@@ -39,6 +40,7 @@ def load(source: str, target: Target | None = None) -> dict[str, int]:
             llvm.add_symbol(SCIPY_PREFIX + function, scipy_address(function))
         machine_code = cache.read(name)
         if machine_code is None:
+            announce_compiling()
             machine_code = compile_source(source)
             cache.write(name, machine_code)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import as_array, is_traced
-from feynkac.engines.compiled.graph import KINDS, MAX_NODES, Tape
+from feynkac.engines.compiled.graph import KINDS, MAX_NODES, Input, Tape
+from feynkac.engines.compiled.parameters.terms import example_of, is_term
 from feynkac.engines.compiled.tracing.symbols import (
     NUMBERS,
     PARTICLES,
@@ -36,7 +37,11 @@ def lift(tape: Tape, value: Any) -> Any:
     if type(value).__name__ == "MaskedArray":
         tape.refuse("a masked array")
     value = as_array(value)
-    if is_traced(value):
+    if is_term(value) and type(value.example) in NUMBERS:
+        number = lift(tape, value.example)
+        tape.inputs[len(tape.constants) - 1] = Input(value, 0)
+        return number
+    if is_traced(value) and not is_term(value):
         if value.tape is not tape:
             tape.refuse("a value kept from an earlier call")
         return value
@@ -46,12 +51,14 @@ def lift(tape: Tape, value: Any) -> Any:
     axis = _particle_axis(tape, shape)
     if axis is not None:
         first = np.take(value, [0], axis)
-        if not ((value == first) | ((value != value) & (first != first))).all():
+        if not np.all((value == first) | ((value != value) & (first != first))):
             tape.refuse("an array that differs from particle to particle, such as np.arange(n)")
         value = first
     if value.size > MAX_NODES:
         tape.refuse(f"an operand of {value.size} numbers")
-    numbers = value.reshape(-1).tolist()
+    numbers = example_of(value).reshape(-1).tolist()
+    for element in range(len(numbers)) if is_term(value) else ():
+        tape.inputs[len(tape.constants) + element] = Input(value, element)
     return assemble(
         [Scalar(tape, tape.constant(v, kind), kind, SHARED) for v in numbers], shape, axis
     )

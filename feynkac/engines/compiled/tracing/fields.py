@@ -1,6 +1,7 @@
 """The fields of a model, and of the objects and dicts that it holds."""
 
 import copy
+import dis
 import functools
 import sys
 import types
@@ -8,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from feynkac.arrays import as_array
+from feynkac.engines.compiled.parameters.terms import example_of
 from feynkac.engines.compiled.tracing.indexing import Rows, Table
+from feynkac.engines.compiled.tracing.symbols import HANDLERS
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.models import StateSpaceModel
 
 MAX_DEPTH = 4
 _MAX_KEYS = 64  # a longer dict is data, not a set of parameters
+_VIEWED = (np.ndarray, list, types.FunctionType)
 _LIBRARIES = frozenset({"feynkac", "numpy", "scipy", "attr", "attrs", "pandas", "numba"})
 
 
@@ -59,9 +64,11 @@ def fields_of(value: Any) -> dict[Any, Any]:
 def with_tables(value: Any, depth: int = MAX_DEPTH) -> Any:
     """`value`, or a shallow copy whose arrays and lists of numbers a stand-in can index."""
     if type(value) is np.ndarray:
-        return value.view(Table)
-    if type(value) is list and value and type(value[0]) in (float, int, np.float64):
+        return value.view(Table) if (array := as_array(value)) is value else array
+    if type(value) is list and value and type(example_of(value[0])) in (float, int, np.float64):
         return Rows(value)
+    if type(value) is types.FunctionType or type(value) is types.MethodType:
+        return _function_with_tables(value, depth)
     changed = {}
     for name, field in fields_of(value).items() if depth else ():
         if type(field) is not float and (view := with_tables(field, depth - 1)) is not field:
@@ -77,3 +84,47 @@ def with_tables(value: Any, depth: int = MAX_DEPTH) -> Any:
     except Exception:  # an object that resists copying keeps its plain arrays
         return value
     return other
+
+
+def _function_with_tables(function: Any, depth: int = MAX_DEPTH) -> Any:
+    """`function`, or a copy that sees such views of the arrays in its globals and closure."""
+    if type(function) is types.MethodType:
+        own = _function_with_tables(function.__func__, depth)
+        return function if own is function.__func__ else types.MethodType(own, function.__self__)
+    if type(function) is not types.FunctionType or is_library(function.__module__) or not depth:
+        return function
+    code, scope = function.__code__, function.__globals__
+    cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+    views = {}
+    for name in _names_only_read(code):
+        try:
+            value = cells[name].cell_contents if name in cells else scope.get(name)
+        except ValueError:  # the variable is not yet bound
+            continue
+        if type(value) in _VIEWED and (view := with_tables(value, depth - 1)) is not value:
+            views[name] = view
+    if not views:
+        return function
+    closure = tuple(types.CellType(views[n]) if n in views else cell for n, cell in cells.items())
+    scope = scope | {name: view for name, view in views.items() if name not in cells}
+    other = types.FunctionType(code, scope, function.__name__, function.__defaults__, closure)
+    other.__kwdefaults__ = function.__kwdefaults__
+    return other
+
+
+@functools.lru_cache(maxsize=1024)
+def _names_only_read(code: types.CodeType) -> frozenset[str]:
+    """The outside variables that `code` reads, or none if it assigns one: a copy would hide it."""
+    names, pending = set(code.co_freevars), [code]
+    while pending:
+        for instruction in dis.get_instructions(inner := pending.pop()):
+            action, _, where = instruction.opname.partition("_")
+            is_outside = where == "GLOBAL" or (where == "DEREF" and instruction.argval in names)
+            if is_outside and action != "LOAD":
+                return frozenset()
+            names |= {instruction.argval} if where == "GLOBAL" else set()
+        pending += [each for each in inner.co_consts if isinstance(each, types.CodeType)]
+    return frozenset(names)
+
+
+HANDLERS["with_tables"] = _function_with_tables

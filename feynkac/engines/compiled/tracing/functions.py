@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import LoopBody, is_traced, require
+from feynkac.arrays import LoopBody, as_array, lookup, require
 from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
+from feynkac.engines.compiled.parameters.terms import plain
 from feynkac.engines.compiled.tracing import cells
 from feynkac.engines.compiled.tracing.cells import assemble, cast, elementwise, lift, rearrange
 from feynkac.engines.compiled.tracing.interpolation import interpolating
-from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.engines.compiled.tracing.symbols import (
     HANDLERS,
     OPERATORS,
@@ -21,7 +21,9 @@ from feynkac.engines.compiled.tracing.symbols import (
     PLAIN,
     SHARED,
     Scalar,
+    Symbol,
     result_kind,
+    values_by_step,
 )
 
 _MAX_UNROLLED_POWER = 8
@@ -180,7 +182,8 @@ def _joining(function: Callable[..., Any]) -> Callable[..., Any]:
 def _moving(function: Callable[..., Any]) -> Callable[..., Any]:
     def move(tape: Tape, symbol: Any, *operands: Any, **options: Any) -> Any:
         # A traced argument, such as a shift by t, must be one value for the labels to move by.
-        operands = tuple(np.asarray(o) if type(o) is Scalar else o for o in operands)
+        operands = tuple(np.asarray(o) if type(o) is Scalar else plain(o) for o in operands)
+        options = plain(options)
         name = function.__name__, operands, list(options.items())
         return rearrange(
             tape, lambda labels: function(labels, *operands, **options), symbol, name=name
@@ -193,18 +196,21 @@ def _of_time(function: Callable[..., Any], position: int) -> Callable[..., Any]:
     """A function that is elementwise in one argument, tabulated where that depends on `t` alone."""
 
     def tabulate(tape: Tape, *operands: Any, **options: Any) -> Any:
-        given, steps = list(operands), np.asarray(tape.steps)
+        given, steps = list(map(_as_operand, operands)), np.asarray(tape.steps)
         value = given.pop(position) if position < len(given) else None
-        if type(value) is not Scalar or value.shape or any(map(is_traced, given)):
+        if type(value) is not Scalar or value.shape or any(isinstance(g, Symbol) for g in given):
             tape.refuse(f"np.{function.__name__} can be traced only for t or an observation")
-        given.insert(position, Interpreter(tape.nodes, tape.constants, steps).value_of(value.node))
+        given.insert(position, values_by_step(value))
         rows = np.broadcast_to(function(*given, **options), steps.shape)
-        table = np.zeros(steps[-1] - steps[0] + 1, rows.dtype)
-        table[steps - steps[0]] = rows
-        t: Any = Scalar(tape, tape.add("t", "i"), "i", SHARED)
-        return (t - int(steps[0])).look_up(table)
+        table = rows[np.searchsorted(steps, np.arange(steps[0], steps[-1] + 1))]
+        t: Any = Scalar(tape, tape.now(), "i", SHARED)
+        return lookup(table, t - int(steps[0]))
 
     return tabulate
+
+
+def _as_operand(value: Any) -> Any:
+    return as_array(value) if type(value) in (list, tuple, np.ndarray) else value
 
 
 def _reduction(ufunc: np.ufunc, name: str) -> Callable[..., Any]:
@@ -329,6 +335,7 @@ for _name, _combine in {
     HANDLERS[getattr(np, _name)] = _reduction(_combine, _name)
 HANDLERS.update(
     {
+        "lift": lift,
         np.argmax: _arg_extreme("argmax", operator.gt),
         np.argmin: _arg_extreme("argmin", operator.lt),
         np.interp: interpolating(_of_time(np.interp, 0)),

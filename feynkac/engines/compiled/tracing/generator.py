@@ -1,15 +1,25 @@
 """The `rng` that a traced model is given: NumPy's methods, built on five primitive draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
-from feynkac.arrays import as_array, from_columns, lookup, require, shape_of
+from feynkac.arrays import (
+    Array,
+    RepeatBody,
+    as_array,
+    as_numpy,
+    from_columns,
+    lookup,
+    require,
+    shape_of,
+)
 from feynkac.distributions import MultivariateNormal
 from feynkac.distributions.family import as_shape
 from feynkac.engines.compiled.graph import Tape
 from feynkac.engines.compiled.tracing.cells import elementwise
+from feynkac.engines.compiled.tracing.repeats import record_repeat
 from feynkac.engines.compiled.tracing.symbols import PARTICLES, Scalar
 
 _LARGEST_COUNT = 2.0**52  # states are stored as float64, which holds whole numbers up to here
@@ -107,10 +117,10 @@ class Draws:
         return (low + np.floor(count * self.random(_size(size, low, high)))).astype(int)
 
     def choice(self, a: Any, size: Any = None, *, p: Any = None) -> Any:
-        values = np.arange(a) if np.ndim(a) == 0 else np.asarray(a)
+        values = np.arange(a) if np.ndim(a) == 0 else as_numpy(a)
         if p is None:
             return lookup(values, self.integers(len(values), size=size))
-        p = np.asarray(p)
+        p = as_numpy(p)
         if p.shape != values.shape[:1] or p.min() < 0 or not np.isclose(p.sum(), 1, 0, 1e-8):
             raise ValueError("choice's p must hold one probability for each value")
         u, edges = self.random(size), np.cumsum(p)
@@ -144,6 +154,12 @@ class TracingGenerator(Draws):
         if not name.startswith("__") and hasattr(np.random.Generator, name):
             self._tape.refuse(f"rng.{name} cannot be traced")
         raise AttributeError(f"a Generator has no attribute {name!r}")
+
+    def record_repeat(
+        self, body: RepeatBody, state: Sequence[Array], first: Array, stop: Array
+    ) -> list[Array]:
+        """Record `feynkac.arrays.repeat` as a loop in the kernel."""
+        return record_repeat(self._tape, body, state, first, stop)
 
     def _draw(self, name: str, size: Any, *parameters: Any) -> Any:
         tape, kind = self._tape, "i" if name in ("poisson", "binomial") else "f"

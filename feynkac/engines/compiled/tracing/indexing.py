@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import is_traced
-from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
+from feynkac.arrays import Array, as_array, as_numpy, is_traced
+from feynkac.engines.compiled.graph import DTYPES, KINDS, Input, Tape
+from feynkac.engines.compiled.parameters.terms import example_of, is_term, plain
 from feynkac.engines.compiled.tracing import cells
 from feynkac.engines.compiled.tracing.symbols import HANDLERS, SHARED, Block, Scalar
 from feynkac.errors import DataError, ModelError
@@ -22,7 +23,7 @@ class Table(np.ndarray):
     def __getitem__(self, key: Any) -> Any:
         for part in key if type(key) is tuple else (key,):
             if is_traced(part):
-                return get_item(part.tape, self, key)
+                return part.index_into(self, key)
         return super().__getitem__(key)
 
 
@@ -30,11 +31,14 @@ class Rows(list):  # type: ignore[type-arg]
     """A copy of a model's list of numbers that a stand-in can index."""
 
     def __getitem__(self, key: Any) -> Any:
-        return key.look_up(np.array(self)) if is_traced(key) else super().__getitem__(key)
+        if is_traced(key) and not is_term(key):
+            return key.index_into(as_array(list(self)), key)
+        return super().__getitem__(key)
 
 
 def get_item(tape: Tape, array: Any, key: Any) -> Any:
     """``array[key]``, where at least one of the two is traced."""
+    key = plain(key)
     parts = key if type(key) is tuple else (key,)
     if type(array) is Block and type(parts[-1]) is int and _is_column(array, parts[:-1]):
         return array.cells[parts[-1]]
@@ -43,10 +47,10 @@ def get_item(tape: Tape, array: Any, key: Any) -> Any:
         return cells.rearrange(tape, lambda labels: labels[key], array, name=("getitem", key))
     if any(parts[i].kind != "i" for i in traced):
         tape.refuse("indexing by a mask or a float; use np.where")
-    if is_traced(array):
+    if is_traced(array) and not is_term(array):
         settled = tuple(np.asarray(part)[()] if is_traced(part) else part for part in parts)
         return get_item(tape, array, settled)
-    return _look_up(tape, np.asarray(array), parts, traced)
+    return _look_up(tape, as_numpy(array), parts, traced)
 
 
 def set_item(tape: Tape, symbol: Any, key: Any, value: Any) -> None:
@@ -57,7 +61,7 @@ def set_item(tape: Tape, symbol: Any, key: Any, value: Any) -> None:
         labels[key] = new
         return labels
 
-    value = cells.lift(tape, value).astype(symbol.dtype)
+    key, value = plain(key), cells.lift(tape, value).astype(symbol.dtype)
     if is_traced(key) and key.kind == "b" and key.shape == symbol.shape and not value.shape:
         result = np.where(key, value, symbol)
     elif key is ... and value.shape == symbol.shape:
@@ -77,7 +81,7 @@ def _is_column(block: Block, leading: tuple[Any, ...]) -> bool:
     return leading[0] is ... or (type(leading[0]) is slice and leading[0] == _EVERYTHING)
 
 
-def _look_up(tape: Tape, table: np.ndarray, parts: tuple[Any, ...], traced: list[int]) -> Any:
+def _look_up(tape: Tape, table: Array, parts: tuple[Any, ...], traced: list[int]) -> Any:
     """Index a plain array: the traced indices pick a row, and the others apply within it."""
     if table.dtype.kind not in KINDS or not table.size:
         tape.refuse(f"indexing an array of type {table.dtype} and shape {table.shape}")
@@ -85,12 +89,14 @@ def _look_up(tape: Tape, table: np.ndarray, parts: tuple[Any, ...], traced: list
     rest = tuple([part for part in parts if not is_traced(part)])
     if rest and not _is_basic(parts, traced):
         tape.refuse("a traced index beside an array of indices, or an array of them after a slice")
-    rows = np.moveaxis(table, traced, range(len(traced))) if traced != [0] else table
+    rows = np.moveaxis(table, traced, list(range(len(traced)))) if traced != [0] else table
     if rest:
         rows = rows[(*[_EVERYTHING] * len(traced), *rest)]
     kind = "f" if table.dtype.kind == "f" else "i"
-    rows = np.ascontiguousarray(rows, DTYPES[kind])
-    address = tape.constant(rows, "i", "table")
+    if is_term(rows):
+        rows = rows.astype(DTYPES[kind])
+        tape.inputs[len(tape.constants)] = Input(rows, None)
+    address = tape.constant(np.ascontiguousarray(example_of(rows), DTYPES[kind]), "i", "table")
     row = _checked(indices[0], rows.shape[0])
     for index, length in zip(indices[1:], rows.shape[1:], strict=False):
         row = row * length + _checked(index, length)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import as_array, is_traced, shape_of
-from feynkac.engines.compiled.graph import Tape, arguments
+from feynkac.arrays import as_array, is_traced, lookup, shape_of
+from feynkac.engines.compiled.graph import Tape, ancestry
 from feynkac.engines.compiled.tracing.cells import lift
-from feynkac.engines.compiled.tracing.symbols import Scalar
+from feynkac.engines.compiled.tracing.symbols import Scalar, Symbol
 
 _MAX_TRACED_VALUES = 64
-_KNOWN_IN_ADVANCE = frozenset({"t", "constant", "table", "cast", "where", "index", "lookup"})
+_KNOWN_IN_ADVANCE = {"t", "repeat", "constant", "table", "cast", "where", "index", "lookup"}
 
 
 def interpolating(tabulate: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,7 +27,8 @@ def interpolating(tabulate: Callable[..., Any]) -> Callable[..., Any]:
         period: Any = None,
     ) -> Any:
         xp, fp = as_array(xp), as_array(fp)
-        if _depends_on_t_alone(tape, x) and not any(map(is_traced, (xp, fp, left, right, period))):
+        is_fixed = not any(isinstance(each, Symbol) for each in (xp, fp, left, right, period))
+        if is_fixed and _depends_on_t_alone(tape, x):
             return tabulate(tape, x, xp, fp, left, right, period)
         if period is not None:
             tape.refuse("np.interp with a period; pass `x % period`, and knots that span a period")
@@ -45,17 +46,10 @@ def interpolating(tabulate: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _depends_on_t_alone(tape: Tape, x: Any) -> bool:
-    if type(x) is not Scalar or x.shape:
+    if type(x) is not Scalar or x.shape or tape.read_inputs(x.node):
         return False
-    seen, pending = set(), [x.node]
-    while pending:
-        if (position := pending.pop()) not in seen:
-            seen.add(position)
-            node = tape.nodes[position]
-            if not isinstance(node[0], np.ufunc) and node[0] not in _KNOWN_IN_ADVANCE:
-                return False
-            pending.extend(arguments(node))
-    return True
+    operations = (tape.nodes[i][0] for i in ancestry(tape.nodes, x.node))
+    return all(isinstance(each, np.ufunc) or each in _KNOWN_IN_ADVANCE for each in operations)
 
 
 def _checked_knots(tape: Tape, xp: Any, fp: Any) -> np.ndarray:
@@ -64,7 +58,7 @@ def _checked_knots(tape: Tape, xp: Any, fp: Any) -> np.ndarray:
         raise ValueError("np.interp's xp and fp must be vectors of one length, and not empty")
     if is_traced(xp):
         tape.refuse("np.interp with knots that are not fixed")
-    if is_traced(fp) and (fp.axis is not None or len(fp) > _MAX_TRACED_VALUES):
+    if isinstance(fp, Symbol) and (fp.axis is not None or len(fp) > _MAX_TRACED_VALUES):
         tape.refuse(
             f"np.interp with particles, or over {_MAX_TRACED_VALUES} computed values, as fp"
         )
@@ -97,11 +91,11 @@ def _interval(x: Any, knots: np.ndarray) -> Any:
     j = np.zeros_like(x, dtype=int)
     for power in reversed(range(n_halvings)):
         further = j + 2**power
-        j = np.where(x >= further.look_up(starts), further, j)
+        j = np.where(x >= lookup(starts, further), further, j)
     return j
 
 
 def _pick(values: Any, j: Any) -> Any:
-    if not is_traced(values):
-        return j.look_up(np.asarray(values))
+    if not isinstance(values, Symbol):
+        return lookup(values, j)
     return np.select([j == i for i in range(1, len(values))], list(values)[1:], values[0])

@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.engines.compiled.graph import DRAWS, DTYPES, Node, arguments, signature
+from feynkac.engines.compiled.graph import (
+    DRAWS,
+    DTYPES,
+    ENDINGS,
+    OPENINGS,
+    Node,
+    ancestry,
+    arguments,
+    signature,
+)
 
 
 class Interpreter:
@@ -27,30 +36,62 @@ class Interpreter:
 
     def value_of(self, position: int) -> Any:
         """Evaluate one node that depends on no particle, and only what it needs."""
-        needed, pending = set(), [position]
-        while pending:
-            if (latest := pending.pop()) not in needed:
-                needed.add(latest)
-                pending.extend(arguments(self.nodes[latest]))
-        for earlier in sorted(needed):
+        for earlier in ancestry(self.nodes, position):
             self.values[earlier] = self._evaluate(self.nodes[earlier])
         return self.values[position]
 
+    def holds(self, position: int) -> bool:
+        """Evaluate one node whose operands are known, and keep its value unless it fails."""
+        self.has_failed = False
+        value = self._evaluate(self.nodes[position])
+        if not self.has_failed:
+            self.values[position] = value
+        return not self.has_failed
+
     def run(self, position: int = 0) -> int:
         """Evaluate the nodes from `position` to the end of the graph or loop; return that place."""
-        while position < len(self.nodes) and self.nodes[position][0] != "until":
+        while position < len(self.nodes) and self.nodes[position][0] not in ENDINGS:
             if self.nodes[position][0] == "loop":
                 position = self._run_loop(position)
+            elif self.nodes[position][0] == "repeat":
+                position = self._run_repeat(position)
+            elif self.nodes[position][0] == "case":
+                return position
             else:
                 self.values[position] = self._evaluate(self.nodes[position])
             position += 1
         return position
 
-    def _run_loop(self, start: int) -> int:
-        values, body = self.values, start + 1
+    def _begin_carries(self, start: int) -> int:
+        """Give a loop's carries their first values, and return the position of its body."""
+        body = start + 1
         while self.nodes[body][0] == "carry":
-            values[body] = values[self.nodes[body][2]]
+            self.values[body] = self.values[self.nodes[body][2]]
             body += 1
+        return body
+
+    def _run_repeat(self, start: int) -> int:
+        values, body = self.values, self._begin_carries(start)
+        for k in range(*[values[end] for end in self.nodes[start][2:]]):
+            values[start] = k
+            case = self.run(body)
+            while not values[self.nodes[case][2]]:
+                case = self.run(self._closing(case) + 1)
+            following = [values[i] for i in self.nodes[self.run(case + 1)][2:]]
+            for carry, value in enumerate(following, start + 1):
+                values[carry] = np.asarray(value).astype(DTYPES[self.nodes[carry][1]])
+        return self._closing(start)
+
+    def _closing(self, start: int) -> int:
+        """The position of the node that ends the loop or the case at `start`."""
+        depth, position = 1, start
+        while depth:
+            position += 1
+            depth += (self.nodes[position][0] in OPENINGS) - (self.nodes[position][0] in ENDINGS)
+        return position
+
+    def _run_loop(self, start: int) -> int:
+        values, body = self.values, self._begin_carries(start)
         finished, end = np.False_, body
         for _ in range(values[self.nodes[start][2]]):
             end = self.run(body)
@@ -64,14 +105,14 @@ class Interpreter:
 
     def _evaluate(self, node: Node) -> Any:
         operation, kind = node[:2]
-        operands = [self.values[position] for position in arguments(node)]
+        operands = [self.values[i] for i in (arguments(node) if operation != "repeat" else ())]
         if isinstance(operation, np.ufunc):
             kinds, _ = signature(operation, "".join(self.nodes[i][1] for i in node[2:]))
             return operation(*map(np.asarray, operands, map(DTYPES.get, kinds)))
         if operation in DRAWS:
             return self.draw(operation, *operands)
         match operation:
-            case "t":
+            case "t" | "repeat":
                 return self.t
             case "constant" | "table":
                 return self.constants[node[2]]

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feynkac.arrays import is_traced
 from feynkac.engines.compiled.tracing.fields import is_library
 from feynkac.errors import CannotCompileError
 
@@ -26,6 +27,11 @@ _ENTRY_POINTS = frozenset(
     | {"sample", "logpdf", "observed_logpdf", "draw", "laws", "components", "__call__"}
     | {"log_transition", "check_observation", "gaussian_moments"}
 )
+CONSTRUCTORS = frozenset(
+    {"__new__", "__init__", "__post_init__", "__attrs_pre_init__", "__attrs_post_init__"}
+    | {"__attrs_init__", "__setattr__", "__getattr__"}
+)
+"""The further entry points of a model that is built from stand-ins for its parameters."""
 _INERT = frozenset({float, int, bool, str, bytes, type(None), np.float64, np.int64, np.ufunc})
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _UNREPEATABLE_MODULES = frozenset({"numpy.random", "random", "secrets", "time", "uuid"})
@@ -39,18 +45,30 @@ class _Code(NamedTuple):
     names: frozenset[str]
     paths: tuple[tuple[tuple[str, ...], int], ...]
     fault: str | None
+    type_test: int | None
+    """A line at which ``type(...)`` is asked of something other than `self`."""
 
 
 class Audit:
-    """The state within reach of `root`'s methods. Raises `CannotCompileError` on a plain fault."""
+    """The state within reach of the methods of `roots`, and of any further `entry_points`.
 
-    def __init__(self, root: Any) -> None:
-        self._names = set(_ENTRY_POINTS)
+    Raises `CannotCompileError` on a plain fault.
+
+    Attributes
+    ----------
+    type_test : str or None
+        A place where the code calls `type`, which no stand-in can answer as a number would.
+    """
+
+    def __init__(self, *roots: object, entry_points: frozenset[str] = frozenset()) -> None:
+        self._names = {*_ENTRY_POINTS, *entry_points}
+        self.type_test: str | None = None
         self._seen: dict[int, Any] = {}
         self._owners: list[Any] = []
         self._met: list[Any] = []
         self._watched: list[tuple[str, Callable[[], bool]]] = []
-        self._visit(root, "the model")
+        for root in roots:
+            self._visit(root, "the model")
         known = 0
         while known < len(self._names) + len(self._owners):
             known = len(self._names) + len(self._owners)
@@ -70,7 +88,7 @@ class Audit:
         if kind in _INERT:
             self._met.append(value)
             return
-        if id(value) in self._seen:
+        if id(value) in self._seen or is_traced(value):
             return
         self._seen[id(value)] = value
         if kind is types.FunctionType:
@@ -97,8 +115,12 @@ class Audit:
             function.__globals__,
             function.__code__.co_filename,
         )
-        if code.fault:
+        # What attrs writes for a class handles exceptions of its own, and none of the model's.
+        is_generated = file.startswith("<attrs") or str(scope.get("__name__")).startswith("attr.")
+        if code.fault and not is_generated:
             raise CannotCompileError(f"{file}, {code.fault}")
+        if code.type_test and not is_generated:
+            self.type_test = self.type_test or f"{file}, line {code.type_test}"
         self._names |= code.names
         self._met.append(function.__code__)
         closure = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
@@ -230,7 +252,8 @@ def _read(code: types.CodeType) -> _Code:
     names, fault = set(code.co_names), None
     paths: list[tuple[list[str], int]] = []
     line, previous, is_in_path = code.co_firstlineno, "", False
-    for instruction in dis.get_instructions(code):
+    instructions, type_test = list(dis.get_instructions(code)), None
+    for i, instruction in enumerate(instructions):
         name, line = instruction.opname, getattr(instruction.positions, "lineno", None) or line
         if name in ("LOAD_ATTR", "LOAD_METHOD") and is_in_path:
             paths[-1][0].append(instruction.argval)
@@ -247,11 +270,15 @@ def _read(code: types.CodeType) -> _Code:
                 fault = f"line {line}: {instruction.argval} cannot be traced"
         elif name == "IMPORT_NAME" and instruction.argval in _UNREPEATABLE_MODULES:
             fault = f"line {line}: {instruction.argval} does not come from the run's rng"
+        if (name, instruction.argval) == ("LOAD_GLOBAL", "type"):
+            is_of_self = [each.argval for each in instructions[i + 1 : i + 3]] == ["self", 1]
+            type_test = type_test if is_of_self else line
         previous = name
     found = [(tuple(path), line) for path, line in paths]
     for inner in (_read(c) for c in code.co_consts if isinstance(c, types.CodeType)):
         names, found, fault = names | inner.names, found + list(inner.paths), fault or inner.fault
-    return _Code(frozenset(names), tuple(dict(found).items()), fault)
+        type_test = type_test or inner.type_test
+    return _Code(frozenset(names), tuple(dict(found).items()), fault, type_test)
 
 
 def _is_unrepeatable(value: Any) -> bool:

@@ -57,7 +57,8 @@ def record_call(
     if tape.refusal is not None:
         raise tape.refusal
     graph = Graph(tuple(tape.nodes), columns, weight)
-    return Variant(tape.steps, graph, tape.constants, tape.checks, layout, tape.conversion, steps)
+    found = tape.constants, tape.inputs, tape.checks, layout, tape.conversion
+    return Variant(tape.steps, graph, *found, steps, len(tape.nodes) + tape.n_repeated)
 
 
 def are_equal(first: Variant, second: Variant) -> bool:

@@ -14,7 +14,8 @@ import numpy as np
 
 from feynkac.arrays import LoopBody, StandIn
 from feynkac.engines.compiled.codegen.operations import can_lower
-from feynkac.engines.compiled.graph import DTYPES, Tape, signature, users_line
+from feynkac.engines.compiled.graph import DTYPES, Tape, ancestry, signature, users_line
+from feynkac.engines.compiled.parameters.terms import Term
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.errors import PACKAGE_FOLDER, FeynkacError
 
@@ -180,9 +181,13 @@ class Symbol(StandIn):
         """As `numpy.ndarray.flatten`."""
         return self.reshape(-1).copy()
 
-    def look_up(self, table: Any) -> Any:
-        """Record ``table[self]``."""
-        return HANDLERS["getitem"](self.tape, table, self)
+    def index_into(self, table: Any, key: Any) -> Any:
+        """Record ``table[key]``, where `key` is this or a tuple that holds it."""
+        return HANDLERS["getitem"](self.tape, table, key)
+
+    def with_tables(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function`, made to let stand-ins index the global arrays that it names."""
+        return HANDLERS["with_tables"](function)
 
     def record_check(self, message: str, error: type[FeynkacError]) -> None:
         """Have the kernel fail wherever this condition is false."""
@@ -203,8 +208,7 @@ class Symbol(StandIn):
         settled = []
         for cell in self.cells:
             steps = np.asarray(tape.steps)
-            values = Interpreter(tape.nodes, tape.constants, steps).value_of(cell.node)
-            values = np.broadcast_to(values, steps.shape)
+            values = np.broadcast_to(values_by_step(cell), steps.shape)
             agrees = values == values[0]
             agrees[0] = True  # NaN equals nothing
             tape.steps = steps[agrees]
@@ -243,6 +247,17 @@ class Block(Symbol):
         return Block([cell.copy() for cell in self.cells], self.shape, self.axis)
 
 
+def values_by_step(cell: Scalar) -> Any:
+    """The plain values of a `cell` that all particles share, at each of its tape's steps."""
+    tape = cell.tape
+    clocks = (i for i in ancestry(tape.nodes, cell.node) if tape.nodes[i][0] in ("t", "repeat"))
+    if tape.clock >= 0 and set(clocks) - {tape.clock}:
+        tape.refuse("a plain number, or an `if`, that depends on the step within a sub-step")
+    for each in tape.read_inputs(cell.node):
+        each.term.settled("a plain number, or an `if`, depends on both a parameter and the step")
+    return Interpreter(tape.nodes, tape.constants, np.asarray(tape.steps)).value_of(cell.node)
+
+
 def result_kind(tape: Tape, ufunc: np.ufunc, kinds: str) -> str:
     """The kind that `ufunc` gives for operands of these kinds, if it can be compiled."""
     if not can_lower(ufunc, kinds):
@@ -264,18 +279,33 @@ def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[[Any, Any
             node = tape.constant(other, kind)
         elif other is None or other_type is str:
             return NotImplemented
+        elif type(self) is Scalar and other_type is Term:
+            return apply(self, HANDLERS["lift"](tape, other))
         else:
             return ufunc(other, self) if reflected else ufunc(self, other)
         pair, nodes = kind + self.kind if reflected else self.kind + kind, tape.nodes
+        if pair == "bb" and level == self.level == PLAIN and ufunc in _OF_NUMBERS:
+            return apply(_as_number(self), other)
         kind = kinds.get(pair) or kinds.setdefault(pair, result_kind(tape, ufunc, pair))
         result = Scalar(tape, len(nodes), kind, level if level > self.level else self.level)
         nodes.append(
             (ufunc, kind, node, self.node) if reflected else (ufunc, kind, self.node, node)
         )
-        # Python's bools add and invert as integers, unlike NumPy's, so hand over a real one.
-        return bool(result) if kind == "b" and result.level == PLAIN else result
+        if kind == "b" and result.level == PLAIN and not tape.read_inputs(result.node):
+            return bool(result)  # a real one, since it may be tested by `is True`
+        return result
 
     return apply
+
+
+def _unary(ufunc: np.ufunc) -> Callable[[Any], Any]:
+    return lambda self: HANDLERS["unary"](ufunc, _as_number(self))
+
+
+def _as_number(symbol: Any) -> Any:
+    """Python's bools add and invert as integers, unlike NumPy's."""
+    is_pythons = symbol.kind == "b" and getattr(symbol, "level", None) == PLAIN
+    return symbol * 1 if is_pythons else symbol
 
 
 def _in_place(name: str) -> Callable[[Any, Any], Any]:
@@ -302,6 +332,7 @@ _ARITHMETIC: dict[str, np.ufunc] = {
     "or": np.bitwise_or,
     "xor": np.bitwise_xor,
 }
+_OF_NUMBERS = {np.add, np.subtract, np.multiply, np.floor_divide, np.remainder}
 _COMPARISONS: dict[str, np.ufunc] = {
     "lt": np.less,
     "le": np.less_equal,
@@ -318,4 +349,4 @@ for _name, _ufunc in (_ARITHMETIC | {"pow": np.power}).items():
 OPERATORS = {ufunc: _operator(ufunc, reflected=True) for ufunc in _ARITHMETIC.values()}
 """Each arithmetic ufunc as a function of its right operand, a stand-in, and then its left."""
 for _name, _ufunc in {"neg": np.negative, "abs": np.absolute, "invert": np.invert}.items():
-    setattr(Symbol, f"__{_name}__", lambda self, ufunc=_ufunc: HANDLERS["unary"](ufunc, self))
+    setattr(Symbol, f"__{_name}__", _unary(_ufunc))

@@ -78,16 +78,21 @@ def agrees_with_numpy(subject: Any, task: Task, variant: Variant, layout: Any, n
     )
 
 
-def raises_on_numpy(subject: Any, task: Task, t: int, layout: Any, n: int) -> bool:
-    """Whether the model raises at step `t` on real particles too."""
+def error_on_numpy(subject: Any, task: Task, t: int, layout: Any, n: int) -> Exception | None:
+    """What the model raises at step `t` on real particles, if anything."""
     n = _probe_size(n)
     try:
         task.evaluate(
             subject, t, *_probes(subject, task, t, layout, n), n, np.random.default_rng(0)
         )
-    except Exception:
-        return True
-    return False
+    except Exception as error:
+        return error
+    return None
+
+
+def is_same_error(traced: BaseException, real: BaseException | None) -> bool:
+    """Whether stand-ins and numbers met the same fault. Only the latter can quote a value."""
+    return type(real) is type(traced) and str(real).startswith(str(traced).rstrip("."))
 
 
 def _probe_size(n: int) -> int:

@@ -1,0 +1,113 @@
+"""Runs the Kalman filter for many parameter values in one native call."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feynkac.arrays import Floats, Indices
+from feynkac.engines.queues import claim, finish, serve_all
+from feynkac.exact import recursions
+from feynkac.exact.tables import FACTOR, fill_tables
+from feynkac.native import native
+
+_ROWS_IN_A_CLAIM = 16
+_STEPS_IN_A_SCAN = 512
+
+
+class Laws(NamedTuple):
+    """One law of each model. An array has axes for the model and the step, each perhaps 1 long."""
+
+    offsets: Floats
+    covariances: Floats
+    matrices: Floats
+
+
+class Models(NamedTuple):
+    """The three laws of some linear Gaussian models."""
+
+    initial: Laws
+    transition: Laws
+    observation: Laws
+
+
+def filter_all(
+    models: Models, data: Floats, beliefs: Floats, log_z: Floats, steps: range, n_threads: int
+) -> Floats:
+    """Take the models' `beliefs` through `steps` and add to their `log_z`, both in place.
+
+    From step 0, the beliefs start at the initial laws. Returns each model's latest increment,
+    which is −inf or NaN if the model could not take some step.
+    """
+    increments, (d, _), p = np.zeros(len(log_z)), beliefs.shape[1:], data.shape[1]
+    work = _ROWS_IN_A_CLAIM * len(steps) * (100 + (2 * d + p) ** 3)
+    arguments = models, data, steps.start, steps.stop, beliefs, log_z, increments
+    serve_all(_filter, arguments, -(-len(log_z) // _ROWS_IN_A_CLAIM), work, n_threads)
+    return increments
+
+
+@native
+def _filter(
+    limit: int,
+    queue: Indices,
+    models: Models,
+    data: Floats,
+    start: int,
+    stop: int,
+    beliefs: Floats,
+    log_z: Floats,
+    last: Floats,
+) -> bool:
+    moves, sensors = _room_for(models.transition), _room_for(models.observation)
+    count, (_, d, width) = min(stop - start, _STEPS_IN_A_SCAN), beliefs.shape
+    path, increments, no_links = (
+        np.empty((count + 1, d, width)),
+        np.empty(count),
+        np.empty((0, 0, 0)),
+    )
+    for _ in range(limit):
+        first = _ROWS_IN_A_CLAIM * claim(queue)
+        if first < 0:
+            return True
+        for row in range(first, min(first + _ROWS_IN_A_CLAIM, len(beliefs))):
+            if start == 0:
+                _tabulate(models.initial, row, 0, 1, beliefs[row : row + 1])
+            _tabulate(models.transition, row, start, stop, moves)
+            _tabulate(models.observation, row, start, stop, sensors)
+            for t in range(start, stop, count):
+                wanted = increments[: min(count, stop - t)]
+                _copy(beliefs[row], path[0])
+                n_taken = recursions.scan(moves, sensors, data, t, path, wanted, no_links)
+                _copy(path[n_taken], beliefs[row])
+                for i in range(min(n_taken + 1, len(wanted))):
+                    log_z[row], last[row] = log_z[row] + wanted[i], wanted[i]
+                if n_taken < len(wanted):
+                    break
+        finish(queue)
+    return False
+
+
+@native
+def _room_for(laws: Laws) -> Floats:
+    _, _, k, j = laws.matrices.shape
+    n_steps = max(laws.offsets.shape[1], laws.covariances.shape[1], laws.matrices.shape[1])
+    return np.empty((n_steps, k, FACTOR + k + j))
+
+
+@native
+def _tabulate(laws: Laws, row: int, start: int, stop: int, tables: Floats) -> None:
+    offsets, covariances, matrices = laws
+    fill_tables(
+        offsets[row % len(offsets)],
+        covariances[row % len(covariances)],
+        matrices[row % len(matrices)],
+        min(start, len(tables) - 1),
+        min(stop, len(tables)),
+        tables,
+    )
+
+
+@native
+def _copy(belief: Floats, out: Floats) -> None:
+    for i in range(belief.shape[0]):
+        for j in range(belief.shape[1]):
+            out[i, j] = belief[i, j]

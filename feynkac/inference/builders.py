@@ -1,0 +1,77 @@
+"""Makes the model, and the filter, that a parameter vector stands for."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import attrs
+import numpy as np
+
+from feynkac.arrays import Array
+from feynkac.engines.compiled.parameters.functions import (
+    Refusal,
+    call_with_stand_ins,
+    undoing_changes,
+)
+from feynkac.engines.compiled.parameters.recipes import Trace
+from feynkac.errors import ModelError
+from feynkac.inference.priors import Prior
+from feynkac.models import StateSpaceModel, StaticModel
+from feynkac.models.static import with_idle_state
+from feynkac.observations import Observations
+
+ModelFunction: TypeAlias = Callable[..., StateSpaceModel | StaticModel]
+"""What a user passes as ``model``: a class or function that takes the parameters by name."""
+BuiltT = TypeVar("BuiltT")
+
+_N_TRIES = 200  # draws from the prior among which to look for a valid model
+
+
+@attrs.frozen(eq=False)
+class Builder:
+    """The user's `model`, `prior` and `inner` filter class, and the `observations` so far.
+
+    A `row` is one parameter vector, or a stand-in for one.
+    """
+
+    model: ModelFunction
+    prior: Prior
+    inner: Callable[..., Any]
+    observations: Observations
+
+    def model_at(self, row: Array) -> StateSpaceModel:
+        """The model. A `StaticModel` is given a state that never moves."""
+        model = self.model(**self.prior.arguments(row))
+        if isinstance(model, StaticModel):
+            return with_idle_state(model)
+        if not isinstance(model, StateSpaceModel):
+            raise ModelError(
+                f"The model must give a StateSpaceModel or a StaticModel, but it gave {model!r}."
+            )
+        return model
+
+    def filter_at(self, row: Array) -> Any:
+        """``inner(model, data)``: a `FeynmanKac` model, or an exact filter."""
+        constructor = getattr(self.inner, "func", self.inner).__init__
+        # A constructor that the user wrote expects its data as an array.
+        is_ours = getattr(constructor, "__module__", "").startswith("feynkac.")
+        data = self.observations if is_ours else self.observations.values
+        return self.inner(self.model_at(row), data)
+
+    def traced(
+        self, build: Callable[[Array], BuiltT], trace: Trace
+    ) -> tuple[BuiltT, BuiltT] | Refusal:
+        """What one of this object's methods makes of stand-ins, and of the trace's example."""
+        return call_with_stand_ins(build, trace, self.model, self.prior.fixed, self.inner)
+
+    def is_static(self) -> bool:
+        """Whether the models have no hidden state. A function has to be called to find out."""
+        kind = getattr(self.model, "func", self.model)
+        if isinstance(kind, type):
+            return issubclass(kind, StaticModel)
+        with np.errstate(all="ignore"), undoing_changes(self.model, self.prior.fixed):
+            for row in self.prior.draw(_N_TRIES, np.random.default_rng(0)).values:
+                try:
+                    return isinstance(self.model(**self.prior.arguments(row)), StaticModel)
+                except Exception:  # the run itself will count or raise it
+                    continue
+        return False
