@@ -1,5 +1,6 @@
 import ctypes
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -57,16 +58,21 @@ def test_a_kernel_and_its_routines_compile_for_other_processors(name):
     assert any("binomial" in symbol for symbol in symbols)
 
 
-def run_with_vectors_of(target, begin=0):
-    variant, n = traced(), 1000
+def run(variant, source, target, begin=0):
+    """The cloud that the kernel of `variant` gives, when written with the vectors of `target`."""
     kernel = loader.load(kernel_source(variant.graph, target), target)["kernel"]
     constants = kernel_for(variant.graph).packer.pack(0, *variant.constants)[8:]
-    source, result = clouds.blank(n, 1), clouds.blank(n, 1)
-    source[1, :n], stride = np.random.default_rng(0).exponential(30, n), source.shape[1]
+    result, stride = np.zeros_like(source), source.shape[1]
     types = [ctypes.c_char_p, *[ctypes.c_int64] * 7, ctypes.c_double]
     given = constants, 1, 7, source.ctypes.data, result.ctypes.data, stride, begin, stride, 0.0
     assert ctypes.CFUNCTYPE(ctypes.c_int64, *types)(kernel)(*given) == 0
-    return result[1, :n]
+    return result
+
+
+def run_with_vectors_of(target, begin=0):
+    source = clouds.blank(1000, 1)
+    clouds.write_particles(source, np.random.default_rng(0).exponential(30, 1000))
+    return run(traced(), source, target, begin)[1, :1000]
 
 
 @pytest.mark.parametrize(
@@ -97,6 +103,22 @@ def test_normal_numbers_are_the_same_whether_or_not_they_are_made_ahead():
     both(found.ctypes.data, found.shape[1])
     assert found.all()
     np.testing.assert_array_equal(*found)
+
+
+def test_dead_particles_with_impossible_parameters_are_passed_over():
+    def step(subject, t, x_prev, x, n, rng):
+        a, b = x_prev.T
+        return rng.binomial(a.astype(int), b) + rng.poisson(b) + rng.gamma(b), 0.0
+
+    variant = record_call(None, Task("step", step), np.array([1]), Layout((2,), "f"), 131)
+    values = [np.nan, -np.inf, -1e10, -1, 0, 0.3, 2, 100, 1e18, 1e300, np.inf]
+    x = np.array([(5, 0.5), *itertools.product(values, values)])
+    source = clouds.blank(len(x), 2)
+    clouds.write_particles(source, x)
+    source[0, 1:] = -np.inf
+    result = run(variant, source, host())
+    assert result[0, 0] == 0
+    assert (result[0, 1:] == -np.inf).all()
 
 
 def test_the_source_and_its_estimated_cost_grow_in_step_with_the_graph():

@@ -7,7 +7,7 @@ from feynkac.engines.compiled.graph import DRAWS, Graph, arguments
 # All costs are in seconds on a fast machine.
 _KERNEL, _SHARED_NODE, _VECTOR_NODE = 0.03, 0.00003, 0.0003
 _DEARER_NODES: dict[object, float] = {
-    **dict.fromkeys(("cast", "check", "index", np.divide), 0.0007),
+    **dict.fromkeys(("cast", "check", "index", "uniform", "normal", np.divide), 0.0007),
     **dict.fromkeys(("lookup", "gamma", "poisson", "binomial"), 0.004),
 }
 _COMPONENT = 0.003

@@ -77,7 +77,7 @@ def normal(key: Vector, t: Vector, first: Vector, draw: Vector) -> Vector:
     """
     code, span = key.code, key.code.span
     is_regular = span and first is span.first and all(v.is_fixed for v in (key, t, draw))
-    if not span or not is_regular or code.reserved >= _MAX_RESERVED:
+    if not span or not is_regular or code.n_reserved >= _MAX_RESERVED:
         return _normal(key, t, first, draw)
     store, place = code.reserve("f", _AHEAD), (first - span.begin) & (_AHEAD - 1)
     with code.when(place == 0):

@@ -1,7 +1,7 @@
 """The vectorised loops that do not depend on a model: weights, moments and uniform numbers.
 
-Each takes arrays padded to whole vectors. Sums run lane by lane and then across the lanes, so
-their order is the same on every run.
+Each takes arrays that are padded as the rows of a cloud are. A sum is kept for each lane, and
+these are added at the end, so the order of the additions is the same on every run.
 """
 
 import functools
@@ -44,7 +44,7 @@ def addresses() -> np.ndarray:
 
 
 def _weigh(code: Function, log_weights: Vector, weights: Vector, n: Vector, out: Vector) -> None:
-    """Write the weights relative to the largest; `out` gets its log, Σw and Σw²."""
+    """Write the weights divided by the largest. `out` gets the largest's log, Σw and Σw²."""
     largest = Variable(code.constant(-math.inf, "f", code.lanes))
     with code.each_vector(0, n) as first:
         largest.set(_larger(log_weights.load(first, "f", code.lanes), largest.get()))
@@ -82,7 +82,7 @@ def _moments(code: Function, weights: Vector, values: Vector, n: Vector, out: Ve
 
 
 def _uniforms(code: Function, out: Vector, n: Vector, key: Vector, t: Vector) -> None:
-    """Fill `out` from a stream that no draw of a model uses."""
+    """Fill `out` with uniform numbers, from a stream that no draw of a model uses."""
     with code.each_vector(0, n) as first:
         out.store(first, draws.uniform(key, t, first, code.constant(2**32 - 1, "i")))
 

@@ -15,8 +15,9 @@ from feynkac.engines.compiled.codegen.targets import Target, host
 from feynkac.native import cache
 from feynkac.native.notices import announce_compiling
 
-# The source is vectorised already, so LLVM's usual pipeline would find little more than these do.
-_PASSES = ("always_inliner", "sroa", "sccp", "new_gvn", "aggressive_dce", "simplify_cfg")
+# The source is already vectorised and free of repeats, so LLVM's usual pipeline, which takes
+# twice as long, would find no more than these passes do.
+_PASSES = ("sroa", "sccp", "aggressive_dce", "simplify_cfg")
 
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the middle of a job
@@ -26,7 +27,7 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM in the midd
 
 
 def load(source: str, target: Target | None = None) -> dict[str, int]:
-    """The addresses of the public functions in `source`, which stay valid until the process ends.
+    """The addresses of the functions in `source`, which stay valid until the process ends.
 
     The code is compiled for this machine. If it was written with the vectors of another `target`,
     the routines that it calls are written likewise.
@@ -46,7 +47,7 @@ def load(source: str, target: Target | None = None) -> dict[str, int]:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
         engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
-        names = re.findall(r"^define (?!internal)[^@]*@([\w.]+)", source, re.MULTILINE)
+        names = re.findall(r"^define [^@]*@([\w.]+)", source, re.MULTILINE)
         addresses = {function: engine.get_function_address(function) for function in names}
         engine.detach()  # never freed, since a thread may be running the code at exit
     return addresses

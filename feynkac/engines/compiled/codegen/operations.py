@@ -1,4 +1,4 @@
-"""How each ufunc is written on vectors, with NumPy's meaning."""
+"""The code for each of NumPy's and SciPy's ufuncs, written on vectors with the same meaning."""
 
 import ctypes
 import functools
@@ -33,7 +33,7 @@ def _divmod(a: Vector, b: Vector) -> tuple[Vector, Vector]:
     """The quotient rounded down, and a remainder with the sign of `b`."""
     a, b = aligned(a, b)
     if a.kind == "i":
-        divisor = select((b == 0) | (b == -1), 1, b)  # both can trap
+        divisor = select((b == 0) | (b == -1), 1, b)  # dividing by either can crash the process
         quotient, rest = select(b == -1, -a, a / divisor), a - a / divisor * divisor
         by_zero = a.full(0)
     else:
@@ -161,7 +161,7 @@ def lower(ufunc: np.ufunc, operands: list[Vector]) -> Vector:
     kinds, result = signature(ufunc, "".join(operand.kind for operand in operands))
     write: Any = _writer(ufunc, kinds)
     operands = [operand.to(kind) for operand, kind in zip(operands, kinds, strict=True)]
-    if ufunc.__name__ not in _BITWISE:  # arithmetic on bools: as integers, then nonzero or not
+    if ufunc.__name__ not in _BITWISE:  # bools are added as integers, and converted back
         operands = [operand.to("i") if operand.kind == "b" else operand for operand in operands]
     return write(*operands).to(result)
 
@@ -177,7 +177,7 @@ def _writer(ufunc: np.ufunc, kinds: str) -> Callable[..., Vector] | None:
 
 @functools.cache
 def scipy_address(name: str) -> int | None:
-    """The address of the C function, on doubles alone, behind a `scipy.special` ufunc."""
+    """The address of the C function behind a `scipy.special` ufunc, if it takes only floats."""
     import scipy.special
     from scipy.special import cython_special
 

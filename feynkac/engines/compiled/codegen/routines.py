@@ -13,6 +13,7 @@ from feynkac.engines.compiled.codegen.targets import Target
 from feynkac.engines.compiled.codegen.vectors import Function, Module, Vector, aligned
 
 _PREFIX = "feynkac."
+_MAX_COPIES = 8  # a copy saves the cost of a call, but each one adds to the time to compile
 _writers: dict[str, Callable[..., Vector]] = {}
 
 
@@ -26,7 +27,8 @@ def routine(
     Parameters
     ----------
     is_short
-        Whether the routine is so quick that a small kernel gains by having its own copy.
+        Whether the routine is so quick that the call matters. If such a call is among the first
+        few in a function, a copy of the routine takes its place.
     is_draw
         Whether the result differs between particles even when all the operands are shared.
     """
@@ -38,12 +40,11 @@ def routine(
         def call(*operands: Vector) -> Vector:
             code = operands[0].code
             width = code.lanes if is_draw else max(operand.width for operand in operands)
+            code.n_routine_calls += width > 1
+            if is_short and width > 1 and code.n_routine_calls <= _MAX_COPIES:
+                return write(*operands)
             types = "".join(f"{operand.kind}{operand.width}" for operand in operands)
             symbol = f"{_PREFIX}{write.__name__}.{types}.{code.lanes}"
-            if width > 1:
-                code.module.note_call(
-                    symbol, functools.partial(_define, symbol) if is_short else None
-                )
             return code.call(symbol, "f", width, *operands, is_pure="p" not in types)
 
         return call
@@ -74,20 +75,14 @@ def in_a_loop(
 
 
 def routines_needed(source: str) -> Sequence[str]:
-    """The symbols of the routines that `source` calls but does not define."""
+    """The symbols of the routines that `source` calls."""
     return re.findall(rf"^declare [^@]*@({re.escape(_PREFIX)}[\w.]+)", source, re.MULTILINE)
 
 
 def routine_source(symbol: str, target: Target) -> str:
     """The LLVM source of one routine."""
-    module = Module(target, is_routine=True)
-    _define(symbol, module)
-    return str(module)
-
-
-def _define(symbol: str, module: Module) -> Function:
     _, name, types, _ = symbol.split(".")
     parameters = [(kind, int(width)) for kind, width in re.findall(r"(\D)(\d+)", types)]
-    function = Function(module, symbol, parameters)
+    function = Function(Module(target), symbol, parameters)
     function.give(_writers[name](*function.parameters))
-    return function
+    return str(function.module)

@@ -1,7 +1,8 @@
 """A small language for writing LLVM code on explicit vectors, with Python's operators.
 
-Explicit vectors, unlike scalar loops left to an auto-vectoriser, stay vectorised through
-rejection sampling and table look-ups, and compile in a tenth of a second.
+A vector holds one number for each of several particles, and each place in it is called a lane.
+Unlike a scalar loop that is left to an auto-vectoriser, such code stays vectorised through
+rejection sampling and table look-ups, and it is quick to compile.
 """
 
 import operator
@@ -20,7 +21,6 @@ ROUNDER = 1.5 * 2.0**52
 # fills each lane with ones or zeros, as the processor does, unless it has registers for masks.
 _TYPES = {"f": "double", "i": "i64", "b": "i64", "p": "ptr", "flag": "i1"}
 _SUFFIXES = {"f": "f64", "i": "i64"}
-_MAX_INLINED_CALLS = 6
 _SELDOM = '!prof !{!"branch_weights", i32 1, i32 2000}'
 
 
@@ -94,7 +94,7 @@ class Vector:
         return self.code.constant(value, kind or self.kind, self.width)
 
     def to(self, kind: str) -> "Vector":
-        """Convert, as `astype` does."""
+        """The values as another kind, converted as NumPy's `astype` converts them."""
         if kind == self.kind:
             return self
         wanted = self.code.type_of(kind, self.width)
@@ -118,6 +118,7 @@ class Vector:
         x = select(abs(self) < 2.0**63, self, -(2.0**63))
         if self.width == 1 or not self.code.module.target.converts_lane_by_lane:
             return x.like(f"fptosi {x} to {self.code.type_of('i', self.width)}", "i")
+        # The whole part is split as high·2³² + low, and each of those is rounded into its bits.
         x = intrinsic("trunc", x)
         high = intrinsic("fma", x, 2.0**-32, ROUNDER)
         low = intrinsic("fma", high - ROUNDER, -(2.0**32), x) + ROUNDER
@@ -151,12 +152,12 @@ class Vector:
         return first.shuffled(first, [0] * width)
 
     def shuffled(self, other: "Vector", lanes: Sequence[int]) -> "Vector":
-        """These lanes of this vector followed by `other`."""
+        """The chosen `lanes`, numbered through this vector and then on through `other`."""
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
         return self.code.emit(f"shufflevector {self}, {other}, {mask}", self.kind, len(lanes))
 
     def lane(self, index: int) -> "Vector":
-        """One lane."""
+        """The value in one lane, as a scalar."""
         if self.width == 1:
             return self
         if self.kind == "b":
@@ -179,9 +180,8 @@ class Vector:
 
     def load(self, offset: Any, kind: str, width: int = 1) -> "Vector":
         """Read `width` consecutive 8-byte numbers through this pointer."""
-        return self.code.emit(
-            f"load {self.code.type_of(kind, width)}, {self._at(offset)}, align 8", kind, width
-        )
+        instruction = f"load {self.code.type_of(kind, width)}, {self._at(offset)}, align 8"
+        return self.code.emit(instruction, kind, width, is_pure=False)
 
     def store(self, offset: Any, value: "Vector") -> None:
         """Write `value` through this pointer."""
@@ -202,7 +202,9 @@ class Variable:
 
     def get(self) -> Vector:
         """The current value."""
-        return self._first.like(f"load {self._first.type}, ptr {self._slot}")
+        first = self._first
+        instruction = f"load {first.type}, ptr {self._slot}"
+        return first.code.emit(instruction, first.kind, first.width, is_pure=False)
 
     def set(self, value: Vector, where: Vector | None = None) -> None:
         """Change the value, in all lanes or only `where` a mask holds."""
@@ -221,26 +223,13 @@ class Span(NamedTuple):
 class Module:
     """Functions that are compiled together. Its `str` is their LLVM source."""
 
-    def __init__(self, target: Target | None = None, *, is_routine: bool = False) -> None:
-        self.target, self.is_routine = target or host(), is_routine
-        self.functions: dict[str, Function] = {}
+    def __init__(self, target: Target | None = None) -> None:
+        self.target = target or host()
+        self.functions: list[Function] = []
         self.declarations: dict[str, str] = {}
-        self._n_calls = 0
-        self._short: dict[str, Callable[[Module], Function]] = {}
-
-    def note_call(self, symbol: str, define: "Callable[[Module], Function] | None") -> None:
-        """Count a call of a routine. If it is short, `define` can write a copy of it here."""
-        self._n_calls += 1
-        if define:
-            self._short[symbol] = define
 
     def __str__(self) -> str:
-        # A copy saves a call, which is worth the time to compile it only in a small kernel.
-        if self.is_routine or self._n_calls <= _MAX_INLINED_CALLS:
-            while missing := [name for name in self._short if name not in self.functions]:
-                self._short[missing[0]](self).is_inlined = True
-        declared = (line for name, line in self.declarations.items() if name not in self.functions)
-        return "\n".join([*declared, *map(str, self.functions.values())])
+        return "\n".join([*self.declarations.values(), *map(str, self.functions)])
 
 
 class Function:
@@ -248,7 +237,7 @@ class Function:
 
     def __init__(self, module: Module, name: str, parameters: Sequence[tuple[str, int]]) -> None:
         self.module, self.name, self.lanes = module, name, module.target.lanes
-        self.is_inlined, self.reserved = False, 0
+        self.n_routine_calls = self.n_reserved = 0
         self.span: Span | None = None
         """The loop over the particles, if the next instruction runs once in each of its passes."""
         self.lines: list[str] = []
@@ -256,7 +245,8 @@ class Function:
         self._n_names = 0
         self.parameters = [Vector(self, self.new_name(), *each) for each in parameters]
         self.result: Vector
-        module.functions[name] = self
+        self._known: dict[str, Vector] = {}  # the instructions whose results are at hand here
+        module.functions.append(self)
 
     def type_of(self, kind: str, width: int) -> str:
         """LLVM's name for a type. A value of width 1, which all particles share, is a scalar."""
@@ -269,10 +259,14 @@ class Function:
         self._n_names += 1
         return f"%v{self._n_names}"
 
-    def emit(self, instruction: str, kind: str, width: int) -> Vector:
-        """Append an instruction and return its result."""
+    def emit(self, instruction: str, kind: str, width: int, *, is_pure: bool = True) -> Vector:
+        """The result of an instruction. A pure one is not written again if it is at hand."""
+        if instruction in self._known:
+            return self._known[instruction]
         result = Vector(self, self.new_name(), kind, width)
         self.lines.append(f"{result.name} = {instruction}")
+        if is_pure:
+            self._known[instruction] = result
         return result
 
     def constant(self, value: Any, kind: str, width: int = 1) -> Vector:
@@ -296,11 +290,12 @@ class Function:
         )
         promises = "nounwind willreturn memory(none)" if is_pure else ""
         self.module.declarations[name] = f"declare {result} @{name}({types}) {promises}"
-        return self.emit(f"call {result} @{name}({', '.join(map(str, operands))})", kind, width)
+        instruction = f"call {result} @{name}({', '.join(map(str, operands))})"
+        return self.emit(instruction, kind, width, is_pure=is_pure or name.startswith("llvm."))
 
     def reserve(self, kind: str, width: int) -> Vector:
         """A pointer to room for `width` numbers on the stack."""
-        self.reserved += width
+        self.n_reserved += width
         pointer = Vector(self, self.new_name(), "p", 1)
         self.slots.append(f"{pointer.name} = alloca [{width} x {_TYPES[kind]}], align 64")
         return pointer
@@ -339,7 +334,7 @@ class Function:
         number = passes.get()
         with self._within(None):
             yield number, go_on
-        passes.set(number + 1)
+            passes.set(number + 1)
         self.lines += [f"br label {top}", f"{after[1:]}:"]
 
     @contextmanager
@@ -353,19 +348,21 @@ class Function:
 
     @contextmanager
     def _within(self, span: Span | None) -> Iterator[None]:
-        outer, self.span = self.span, span
+        """A branch or a loop's body, whose values the code after it cannot count on."""
+        outer, self.span, n_known = self.span, span, len(self._known)
         yield
         self.span = outer
+        while len(self._known) > n_known:
+            self._known.popitem()
 
     def __str__(self) -> str:
-        linkage, attributes = ("internal", "alwaysinline") if self.is_inlined else ("", "")
-        head = f"{linkage} {self.result.type} @{self.name}({', '.join(map(str, self.parameters))})"
+        head = f"{self.result.type} @{self.name}({', '.join(map(str, self.parameters))})"
         body = "\n".join([*self.slots, *self.lines, "unreachable"])
-        return f"define {head} nounwind {attributes} {{\n{body}\n}}"
+        return f"define {head} nounwind {{\n{body}\n}}"
 
 
 def aligned(*operands: Any) -> list[Vector]:
-    """The operands at one width; Python numbers take the kind of the first vector."""
+    """The operands, spread to one width. Python numbers take the kind of the first vector."""
     vectors = [operand for operand in operands if isinstance(operand, Vector)]
     first, width = vectors[0], max(vector.width for vector in vectors)
     return [
