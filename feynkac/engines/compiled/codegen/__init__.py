@@ -1,1 +1,1 @@
-"""Turns a graph into machine code that works on `LANES` particles at a time."""
+"""Turns a graph into machine code that works on a vector of particles at a time."""

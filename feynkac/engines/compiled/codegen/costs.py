@@ -11,6 +11,7 @@ _DEARER_NODES: dict[object, float] = {
     **dict.fromkeys(("lookup", "gamma", "poisson", "binomial"), 0.004),
 }
 _COMPONENT = 0.003
+_NEVER_SHARED = DRAWS | {"carry"}
 _SHARED_LEAVES = frozenset({"t", "constant", "table"})
 
 
@@ -26,7 +27,7 @@ def compile_cost(graph: Graph) -> float:
     for position, node in enumerate(graph.nodes):
         operation, operands = node[0], arguments(node)
         if operation in _SHARED_LEAVES or (
-            operands and operation not in DRAWS and shared.issuperset(operands)
+            operands and operation not in _NEVER_SHARED and shared.issuperset(operands)
         ):
             shared.add(position)
             cost += _SHARED_NODE

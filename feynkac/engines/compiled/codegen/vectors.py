@@ -51,7 +51,8 @@ class Vector:
     def __init__(self, code: "Function", name: str, kind: str, width: int) -> None:
         self.code, self.name, self.kind, self.width = code, name, kind, width
         self.type = code.type_of(kind, width)
-        self._floats: Vector | None = None  # those that these integers were converted from
+        self.converted_from: Vector | None = None
+        """For integers, the equal floats if they are at hand, which saves converting back."""
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -123,12 +124,12 @@ class Vector:
         high = intrinsic("fma", x, 2.0**-32, ROUNDER)
         low = intrinsic("fma", high - ROUNDER, -(2.0**32), x) + ROUNDER
         integers = (high.reinterpreted() << 32) + (low.reinterpreted() - _bits(ROUNDER))
-        integers._floats = x + 0.0  # the sum turns −0 into 0
+        integers.converted_from = x + 0.0  # the sum turns −0 into 0
         return integers
 
     def _as_floats(self) -> "Vector":
-        if self._floats is not None:
-            return self._floats
+        if self.converted_from is not None:
+            return self.converted_from
         if self.width == 1 or not self.code.module.target.converts_lane_by_lane:
             return self.like(f"sitofp {self} to {self.code.type_of('f', self.width)}", "f")
         # Each half of the integer is placed in the low bits of a float's mantissa.
