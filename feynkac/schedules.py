@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 
@@ -16,18 +16,29 @@ def is_due(fraction: float, period: int, t: int, relative_ess: float) -> bool:
     return t > 0 and (relative_ess < fraction or (period > 0 and t % period == 0))
 
 
+class Rule(NamedTuple):
+    """Resample when the ESS is below `fraction` of the particles, or every `period` steps."""
+
+    fraction: float = 0.0
+    period: int = 0
+
+    def is_due(self, t: int, relative_ess: float) -> bool:
+        """Whether to resample before step `t`."""
+        return is_due(self.fraction, self.period, t, relative_ess)
+
+
 class Schedule:
     """Base class of `EssBelow`, `Every` and `Never`."""
 
     __slots__ = ()
 
     @property
-    def _rule(self) -> tuple[float, int]:
-        """The first two arguments of `is_due`."""
-        return 0.0, 0
+    def rule(self) -> Rule:
+        """The schedule as two numbers, which native code can take.
 
-    def _is_due(self, t: int, relative_ess: float) -> bool:
-        return is_due(*self._rule, t, relative_ess)
+        :meta private:
+        """
+        return Rule()
 
 
 @attrs.frozen
@@ -48,8 +59,9 @@ class EssBelow(Schedule):
             raise ValueError(f"EssBelow takes a fraction between 0 and 1, not {value!r}.")
 
     @property
-    def _rule(self) -> tuple[float, int]:
-        return float(self.fraction), 0
+    def rule(self) -> Rule:
+        """:meta private:"""
+        return Rule(fraction=float(self.fraction))
 
 
 @attrs.frozen
@@ -68,8 +80,9 @@ class Every(Schedule):
         whole_number("Every's k", self.k)
 
     @property
-    def _rule(self) -> tuple[float, int]:
-        return 0.0, int(self.k)
+    def rule(self) -> Rule:
+        """:meta private:"""
+        return Rule(period=int(self.k))
 
 
 @attrs.frozen
@@ -87,7 +100,7 @@ HALF = EssBelow(0.5)
 """The default schedule."""
 
 
-def as_schedule(schedule: Any) -> Schedule:
+def as_schedule(schedule: object) -> Schedule:
     """`schedule`, if it is one."""
     if not isinstance(schedule, Schedule):
         raise TypeError(

@@ -2,11 +2,37 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import attrs
+import numpy as np
 
+from feynkac.arrays import Floats
+from feynkac.collectors.ancestry import Ancestry
 from feynkac.errors import FeynkacError
+
+Values: TypeAlias = Mapping[str, Any]
+"""What a collector gives for one step, by name."""
+
+
+class Collected(Protocol):
+    """What every run shows to its collectors. For a parameter sampler, particles are parameters."""
+
+    @property
+    def t(self) -> int:
+        """The latest step."""
+
+    @property
+    def step(self) -> Any:
+        """The summary of the latest step, whose fields depend on the algorithm."""
+
+    @property
+    def particles(self) -> np.ndarray:
+        """The particles, one a row."""
+
+    @property
+    def weights(self) -> Floats:
+        """Their normalised weights."""
 
 
 class Collector(ABC):
@@ -27,7 +53,7 @@ class Collector(ABC):
     __slots__ = ()
 
     @abstractmethod
-    def collect(self, smc: Any) -> Mapping[str, Any]:
+    def collect(self, smc: Collected) -> Values:
         """Named values for the latest step.
 
         ``smc.particles`` and ``smc.weights`` are those after weighting and before any
@@ -39,7 +65,7 @@ class Collector(ABC):
 class ESS(Collector):
     """The effective sample size (Σw)²/Σw², as ``"ess"``. Every run collects it."""
 
-    def collect(self, smc: Any) -> Mapping[str, Any]:
+    def collect(self, smc: Collected) -> Values:
         """The latest step's effective sample size."""
         return {"ess": smc.step.ess}
 
@@ -48,7 +74,7 @@ class ESS(Collector):
 class LogZ(Collector):
     """The log normalising constant so far, as ``"log_z"``. Every run collects it."""
 
-    def collect(self, smc: Any) -> Mapping[str, Any]:
+    def collect(self, smc: Collected) -> Values:
         """The estimate after the latest step."""
         return {"log_z": smc.step.log_z}
 
@@ -62,21 +88,21 @@ class RecursiveCollector(Collector):
 
     __slots__ = ()
 
-    def collect(self, smc: Any) -> Mapping[str, Any]:
+    def collect(self, smc: Collected) -> Values:
         """Named values for the latest step."""
-        old, new = getattr(smc, "_memories", None) or (None, None)
-        if old is None or new is None:
+        ancestry = getattr(smc, "latest_ancestry", None)
+        if not isinstance(ancestry, Ancestry):
             raise FeynkacError(f"{type(self).__name__} works only among the collectors of an SMC.")
-        values, memory = self._update(smc, old[len(new)] if len(new) < len(old) else None)
-        new.append(memory)
+        values, memory = self._update(smc, ancestry, ancestry.recall())
+        ancestry.new_memories.append(memory)
         return values
 
     @abstractmethod
-    def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
+    def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
         """The values and the new memory. The old one, `None` at first, must stay as it is."""
 
 
-def as_collectors(collectors: Any) -> tuple[Collector, ...]:
+def as_collectors(collectors: Iterable[Collector] | Collector) -> tuple[Collector, ...]:
     """The user's collectors, less those that every run has anyway."""
     given = tuple(collectors) if isinstance(collectors, Iterable) else (collectors,)
     for collector in given:
@@ -86,7 +112,7 @@ def as_collectors(collectors: Any) -> tuple[Collector, ...]:
     return tuple(collector for collector in given if type(collector) not in (ESS, LogZ))
 
 
-def collect_all(collectors: Sequence[Collector], smc: Any) -> dict[str, Any]:
+def collect_all(collectors: Sequence[Collector], smc: Collected) -> dict[str, Any]:
     """The values of all `collectors`, none of which may take another's name."""
     values: dict[str, Any] = {}
     for collector in collectors:

@@ -7,14 +7,14 @@ followed, and when the oldest is dropped, the variance that it alone explained i
 """
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
-from feynkac.collectors.base import RecursiveCollector
+from feynkac.collectors.ancestry import Ancestry
+from feynkac.collectors.base import Collected, RecursiveCollector, Values
 from feynkac.weights import weighted_moments
 
 _MAX_GENERATIONS = 16
@@ -38,13 +38,13 @@ class ErrorBars(RecursiveCollector):
     True
     """
 
-    def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
+    def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
         weights, n = smc.weights, len(smc.weights)
         # For each generation followed: every particle's family, and each family's expected
         # share had its weights all been 1, which moves with the luck of resampling.
         banked, generations = memory or (0.0, [_new_generation(n)])
         if smc.step.resampled:
-            ancestors, chances = smc._position.ancestors, smc._position.chances
+            ancestors, chances = ancestry.ancestors, ancestry.chances
             luck = np.bincount(ancestors, minlength=n) / n - chances
             is_distinct = _effective_families(generations[-1][0], chances) < n / 2
             generations = [

@@ -1,17 +1,18 @@
 """Collectors of moments, quantiles and predictions."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
 
-from feynkac.collectors.base import Collector
+from feynkac.arrays import Floats
+from feynkac.collectors.base import Collected, Collector, Values
 from feynkac.errors import ModelError
 from feynkac.weights import weighted_moments, weighted_quantiles
 
 
-def values_of(function: Callable[[np.ndarray], Any] | None, smc: Any) -> np.ndarray:
+def values_of(function: Callable[[np.ndarray], Any] | None, smc: Collected) -> np.ndarray:
     """The particles, or `function` of them, which must give one row each."""
     if function is None:
         return smc.particles
@@ -56,7 +57,7 @@ class Moments(Collector):
     function: Callable[[np.ndarray], Any] | None = None
     prefix: str = attrs.field(default="", kw_only=True)
 
-    def collect(self, smc: Any) -> Mapping[str, Any]:
+    def collect(self, smc: Collected) -> Values:
         """The moments after the latest step."""
         mean, variance = weighted_moments(smc.weights, values_of(self.function, smc))
         return {f"{self.prefix}mean": mean, f"{self.prefix}variance": variance}
@@ -91,10 +92,18 @@ class Quantiles(Collector):
     function: Callable[[np.ndarray], Any] | None = attrs.field(default=None, kw_only=True)
     prefix: str = attrs.field(default="", kw_only=True)
 
-    def collect(self, smc: Any) -> Mapping[str, Any]:
+    def collect(self, smc: Collected) -> Values:
         """The quantiles after the latest step."""
         values = values_of(self.function, smc)
         return {f"{self.prefix}quantiles": weighted_quantiles(smc.weights, values, self.levels)}
+
+
+@runtime_checkable
+class Predicting(Protocol):
+    """A run through time, which can say what it expected the latest observation to be."""
+
+    def predict_latest(self) -> tuple[Floats, np.ndarray]:
+        """Weights, and draws of the latest observation given those before it."""
 
 
 @attrs.frozen
@@ -116,11 +125,11 @@ class Predictions(Collector):
 
     levels: tuple[float, ...] = attrs.field(default=(), converter=_as_levels)
 
-    def collect(self, smc: Any) -> Mapping[str, Any]:
+    def collect(self, smc: Collected) -> Values:
         """The prediction that the filter made for the latest observation."""
-        if not hasattr(smc, "_predict"):
+        if not isinstance(smc, Predicting):
             raise TypeError(f"Predictions needs a run through time, not {type(smc).__name__}.")
-        weights, draws = smc._predict()
+        weights, draws = smc.predict_latest()
         mean, variance = weighted_moments(weights, draws)
         values = {"predicted_mean": mean, "predicted_variance": variance}
         if self.levels:

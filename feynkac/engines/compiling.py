@@ -57,7 +57,7 @@ def compile_filter(
     stop = feynman_kac.n_steps
     # A filter that will be fed by `update` must choose its engine and layout as it would have
     # with all of the data, so a preview of the steps to come is tried first.
-    if start == 0 and (preview := feynman_kac._with_preview()) is not feynman_kac:
+    if start == 0 and (preview := feynman_kac.step_rules().preview()) is not feynman_kac:
         if (trial := compile(preview, tasks.move, 0, preview.n_steps, None)) is None:
             return None
         layout = trial.layout
@@ -84,7 +84,7 @@ def compile_for_all(
     """
 
     def compile(subject: FeynmanKac, task: Task, *steps: Any) -> Program:
-        its_value = real if subject is traced else real._with_preview()
+        its_value = real if subject is traced else real.step_rules().preview()
         return engine.compiler.compile(subject, task, *steps, real=its_value)  # type: ignore[misc]
 
     programs = compile_filter(compile, traced, Tasks.of(traced), start, layout)

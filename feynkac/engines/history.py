@@ -1,15 +1,33 @@
 """Every step's particles, for smoothing."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from feynkac.arrays import Floats, read_only
+from feynkac.arrays import Floats, Indices, read_only
 from feynkac.engines.clouds import read_particles, read_weights
 from feynkac.engines.compiled.graph import DTYPES, Layout
 from feynkac.feynman_kac import FeynmanKac
+from feynkac.feynman_kac.filtering import observations_of
+
+
+class StoredSteps(NamedTuple):
+    """A history as the engine wrote it, which is the form that the smoothers read."""
+
+    engine: str
+    """The engine that the user asked for."""
+    layout: Layout
+    trail: Floats
+    """Each step's cloud, laid out as `feynkac.engines.clouds` describes."""
+    lineage: Indices
+    """Each step's ancestors."""
+
+    @property
+    def n(self) -> int:
+        """The number of particles."""
+        return self.lineage.shape[1]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -31,10 +49,7 @@ class History:
     """
 
     feynman_kac: FeynmanKac
-    _engine: str
-    _layout: Layout
-    _trail: Floats
-    _lineage: np.ndarray
+    stored: StoredSteps
 
     @classmethod
     def of(
@@ -43,42 +58,39 @@ class History:
         engine: str,
         layout: Layout,
         trail: Floats,
-        lineage: np.ndarray,
+        lineage: Indices,
     ) -> "History":
-        """`layout` is the last step's. If earlier states were not whole numbers, none are cut."""
+        """The history of a run whose last step has this `layout`."""
+        # Earlier states need not be whole numbers just because the last ones are.
         if layout.kind != "f" and not np.array_equal(
             trail[:, 1:], trail[:, 1:].astype(DTYPES[layout.kind])
         ):
             layout = layout._replace(kind="f")
-        return cls(feynman_kac, engine, layout, trail, lineage)
+        return cls(feynman_kac, StoredSteps(engine, layout, trail, lineage))
 
     def __len__(self) -> int:
-        return len(self._trail)
+        return len(self.stored.trail)
 
     @functools.cached_property
     def particles(self) -> np.ndarray:
         """The particles, shaped ``(T, n[, d])``."""
-        return read_only(read_particles(self._trail, self._n, self._layout))
+        return read_only(read_particles(self.stored.trail, self.stored.n, self.stored.layout))
 
     @functools.cached_property
     def weights(self) -> Floats:
         """The normalised weights, shaped ``(T, n)``."""
-        return read_only(read_weights(self._trail, self._n))
+        return read_only(read_weights(self.stored.trail, self.stored.n))
 
     @property
     def ancestors(self) -> np.ndarray:
         """For each step and particle, the index of its parent in the step before: ``(T, n)``."""
-        return read_only(self._lineage)
+        return read_only(self.stored.lineage)
 
     @property
     def index(self) -> Any:
         """The data's dates, one for each step, or the step numbers if it had none."""
-        observations = getattr(self.feynman_kac, "_observations", None)
+        observations = observations_of(self.feynman_kac)
         return np.arange(len(self)) if observations is None else observations.labels(0, len(self))
 
-    @property
-    def _n(self) -> Any:
-        return self._lineage.shape[1]
-
     def __repr__(self) -> str:
-        return f"History(n_steps={len(self)}, n_particles={self._n})"
+        return f"History(n_steps={len(self)}, n_particles={self.stored.n})"

@@ -45,7 +45,7 @@ class Selection:
                 f"(weights, particles) -> scores, not {priority!r}."
             )
         scheme = schemes.SCHEMES.index(name) if is_ours else 0
-        policy = Policy(n, *as_schedule(schedule)._rule, scheme, float(power))
+        policy = Policy(n, *as_schedule(schedule).rule, scheme, float(power))
         return cls(
             policy, priority if callable(priority) else None, None if is_ours else resampling
         )

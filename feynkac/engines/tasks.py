@@ -1,22 +1,31 @@
 """The computations that an engine can be asked to carry out for every particle at a step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from feynkac.arrays import Array, as_array, shape_of
 from feynkac.errors import ModelError
 from feynkac.feynman_kac import FeynmanKac
 
+Function: TypeAlias = Callable[
+    [FeynmanKac, int, Array, Array, int, np.random.Generator], tuple[Array, Array]
+]
+
 
 class Task(NamedTuple):
-    """A function of ``(feynman_kac, t, x_prev, x, n, rng)`` → (new state or None, log-weight)."""
+    """One computation. The NumPy engine calls it on arrays, and the compiler on stand-ins."""
 
     name: str
-    function: Callable[..., tuple[Array, Array]]
+    """The user's method that an error should name."""
+    function: Function
+    """From ``(feynman_kac, t, x_prev, x, n, rng)`` to new states, or `None`, and log-weights."""
     reads_x: bool = False
+    """Whether it scores given states `x`. Otherwise `x` is `None`."""
 
     def evaluate(
-        self, subject: Any, t: Any, x_prev: Array, x: Array, n: int, rng: Any
+        self, subject: FeynmanKac, t: Any, x_prev: Array, x: Array, n: int, rng: Any
     ) -> tuple[Array, Array]:
         """Call the function, and check that it gives one log-weight for each particle."""
         state, returned = self.function(subject, t, x_prev, x, n, rng)
@@ -37,18 +46,24 @@ class Task(NamedTuple):
         return next(name for name, task in globals().items() if task is self)
 
 
-def _density(name: str, method: str) -> Task:
-    def score(subject: Any, t: Any, x_prev: Array, x: Array, *_: Any) -> tuple[None, Array]:
-        return None, getattr(subject, method)(t, x_prev, x)
+def _move_and_weigh(
+    subject: FeynmanKac, t: int, x_prev: Array, _: Array, n: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    return subject.step_rules().move_and_weigh(t, x_prev, n, rng)
 
-    return Task(name, score, reads_x=True)
+
+def _scoring(score: Callable[[FeynmanKac, int, Array, Array], Array]) -> Function:
+    """The function of a task that draws nothing, and gives ``score(subject, t, x_prev, x)``."""
+    return lambda subject, t, x_prev, x, n, rng: (None, score(subject, t, x_prev, x))
 
 
-PROPAGATE = Task("log_potential", lambda fk, t, x_prev, x, n, rng: fk._propagate(t, x_prev, n, rng))
-LOOK_AHEAD = Task("log_look_ahead", lambda fk, t, x_prev, *_: (None, fk._log_look_ahead(t, x_prev)))
-POTENTIAL = _density("log_potential", "log_potential")
-LINK = _density("transition", "_log_link")
-JOINT = _density("transition", "_log_joint")
+PROPAGATE = Task("log_potential", _move_and_weigh)
+LOOK_AHEAD = Task(
+    "log_look_ahead", _scoring(lambda fk, t, x_prev, _: fk.step_rules().log_look_ahead(t, x_prev))
+)
+POTENTIAL = Task("log_potential", _scoring(lambda fk, *at: fk.log_potential(*at)), reads_x=True)
+LINK = Task("transition", _scoring(lambda fk, *at: fk.step_rules().log_link(*at)), reads_x=True)
+JOINT = Task("transition", _scoring(lambda fk, *at: fk.step_rules().log_joint(*at)), reads_x=True)
 
 
 class Tasks(NamedTuple):
@@ -61,4 +76,4 @@ class Tasks(NamedTuple):
     @classmethod
     def of(cls, feynman_kac: FeynmanKac) -> "Tasks":
         """The tasks of an ordinary filter, which holds no particle on a given path."""
-        return cls(PROPAGATE, LOOK_AHEAD if feynman_kac._looks_ahead else None)
+        return cls(PROPAGATE, LOOK_AHEAD if feynman_kac.step_rules().looks_ahead else None)

@@ -9,8 +9,8 @@ from feynkac.distributions import Bernoulli, Categorical
 from feynkac.errors import DataError, ModelError
 from feynkac.exact.base import ExactFilter
 from feynkac.exact.results import SmoothedLabels
-from feynkac.feynman_kac.filtering import Bootstrap
 from feynkac.models.laws import Law, Laws, at_step
+from feynkac.models.observed import ObservedModel
 
 
 class ForwardBackward(ExactFilter):
@@ -71,18 +71,18 @@ class ForwardBackward(ExactFilter):
 
         There is one row at t = 0.
         """
-        k, form = len(belief), Bootstrap(self.model, self._state.observations)
+        k, observed = len(belief), ObservedModel(self.model, self._state.observations)
         labels = np.arange(k)
         try:
             with np.errstate(all="ignore"):
                 log_prior = belief[None]
                 if t > 0:
-                    log_moves = _log_probabilities(form._state_law(t, labels), k, n_labels=k)
+                    log_moves = _log_probabilities(observed.state_law(t, labels), k, n_labels=k)
                     log_prior = belief[:, None] + log_moves
                 x_prev, x = labels if t else None, labels
-                if t > 0 and form._laws.names("observation", "x_prev"):
+                if t > 0 and observed.laws.names("observation", "x_prev"):
                     x_prev, x = np.repeat(labels, k), np.tile(labels, k)
-                scores = (form._log_likelihood(t, x_prev, x) + np.zeros(len(x))).reshape(-1, k)
+                scores = (observed.log_likelihood(t, x_prev, x) + np.zeros(len(x))).reshape(-1, k)
             if not (scores < np.inf).all():
                 raise ModelError("observation() gave a log-density of NaN or +inf.")
         except (ModelError, DataError) as error:
@@ -140,7 +140,7 @@ def _log_probabilities(law: Law, n: int, n_labels: int | None = None) -> Floats:
             f"ForwardBackward needs Categorical or Bernoulli laws for the state, but "
             f"{law.method}() returned a {type(distribution).__name__}. Use SMC, which serves any."
         )
-    law._check_batch(n)
+    law.check_batch(n)
     k = probabilities.shape[-1]
     if n_labels not in (None, k):
         raise ModelError(

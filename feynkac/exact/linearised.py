@@ -10,8 +10,8 @@ from feynkac.arrays import Floats
 from feynkac.errors import DataError, ModelError
 from feynkac.exact.gaussian import GaussianFilter, propagate
 from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, tabulate
-from feynkac.feynman_kac.filtering import Bootstrap
 from feynkac.models.laws import Law, Laws, at_step
+from feynkac.models.observed import ObservedModel
 
 Moments: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 """From n points ``(n, d)`` to the means ``(n, k)`` and covariances ``(n, k, k)`` of a law."""
@@ -46,19 +46,19 @@ class LinearisedFilter(GaussianFilter):
 
     def _tables(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
         t, d = start, len(belief)
-        form = Bootstrap(self.model, self._state.observations)
+        observed = ObservedModel(self.model, self._state.observations)
         moves = np.zeros((1, d, FACTOR + 2 * d))
         sensors = np.zeros((1, p := self.data[t].size, FACTOR + p + d))
         if t > 0:
-            moves = self._table(t, lambda x: form._state_law(t, x), belief)
+            moves = self._table(t, lambda x: observed.state_law(t, x), belief)
             if moves.shape[1] != d:
                 message = f"transition() describes {moves.shape[1]} value(s), and initial() {d}."
                 raise at_step(t, ModelError(message))
-        if not form._is_missing(t):
+        if not observed.is_missing(t):
             predicted = propagate(moves, belief, t, t + 1, 1)[0]
             # observation() does not name x_prev, which here says only whether t is past 0.
             sensors = self._table(
-                t, lambda x: form._observation_law(t, x if t else None, x), predicted
+                t, lambda x: observed.observation_law(t, x if t else None, x), predicted
             )
         return moves, sensors
 
@@ -86,7 +86,7 @@ class LinearisedFilter(GaussianFilter):
                 f"{type(self).__name__} needs Gaussian laws, but {law.method}() returned a "
                 f"{type(distribution).__name__}. Use SMC, which serves any law."
             )
-        law._check_batch(n)
+        law.check_batch(n)
         mean, covariance = moments
         if event := distribution.event_shape:
             means, covariances = np.empty((n, *event)), np.empty((n, *event, *event))

@@ -1,8 +1,16 @@
 """`FeynmanKac` and the forms that turn a state-space model into one."""
 
 from feynkac.feynman_kac.base import FeynmanKac
-from feynkac.feynman_kac.filtering import Bootstrap
+from feynkac.feynman_kac.filtering import Bootstrap, Filtering
 from feynkac.feynman_kac.guided import Guided, Independent
 from feynkac.feynman_kac.optimal import Auxiliary, GuidedOptimal
 
-__all__ = ["Auxiliary", "Bootstrap", "FeynmanKac", "Guided", "GuidedOptimal", "Independent"]
+__all__ = [
+    "Auxiliary",
+    "Bootstrap",
+    "FeynmanKac",
+    "Filtering",
+    "Guided",
+    "GuidedOptimal",
+    "Independent",
+]

@@ -1,19 +1,12 @@
-"""The Feynman–Kac model that `SMC` runs."""
+"""The Feynman–Kac model that `SMC` runs, and the rules by which an engine takes its steps."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
 from feynkac.arrays import Array, as_array, private_copy
 from feynkac.errors import ModelError
 from feynkac.models.laws import check_draws
-
-_MOVES = {"sample_initial", "sample_transition"}
-_SHORTCUTS = {
-    "_log_move": _MOVES,
-    **dict.fromkeys(("_propagate", "_log_joint", "_log_link"), _MOVES | {"log_potential"}),
-}
 
 
 class FeynmanKac(ABC):
@@ -48,18 +41,6 @@ class FeynmanKac(ABC):
     n_steps: int
     """The number of steps; time runs from 0 to ``n_steps - 1``."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        # An inherited shortcut would bypass a method that this class, or a mixin, overrides.
-        for shortcut, bypassed in _SHORTCUTS.items():
-            for owner in cls.__mro__:
-                if shortcut in vars(owner):
-                    break
-                is_checked = shortcut == "_propagate" or not owner.__module__.startswith("feynkac.")
-                if is_checked and bypassed & vars(owner).keys():
-                    setattr(cls, shortcut, getattr(FeynmanKac, shortcut))
-                    break
-
     @abstractmethod
     def sample_initial(self, n: int, rng: np.random.Generator) -> Array:
         """Draw `n` particles from :math:`M_0`, shaped ``(n,)`` or ``(n, d)``."""
@@ -72,44 +53,74 @@ class FeynmanKac(ABC):
     def log_potential(self, t: int, x_prev: Array, x: Array) -> Array:
         r""":math:`\log G_t` for each particle. `x_prev` is `None` at t = 0."""
 
-    def _propagate(
+    def step_rules(self) -> "StepRules":
+        """What the engines and smoothers compute at each step.
+
+        :meta private:
+        """
+        return StepRules(self)
+
+
+class StepRules:
+    """All that the engines and smoothers ask of a Feynman–Kac model.
+
+    This class derives every answer from the model's public methods. A family of models that can
+    do better returns a subclass from `FeynmanKac.step_rules`. Rules are made afresh for each
+    question, because the compiler puts its questions to a copy of the model.
+    """
+
+    __slots__ = ("feynman_kac",)
+
+    def __init__(self, feynman_kac: FeynmanKac) -> None:
+        self.feynman_kac = feynman_kac
+
+    def move_and_weigh(
         self, t: int, x_prev: Array, n: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Move and weigh the particles. An override may share work between the two."""
+        """Draw `n` new states from M_t, and return them with their log G_t."""
+        own = self.feynman_kac
         if x_prev is None:
-            method, x = "sample_initial", as_array(self.sample_initial(n, rng))
+            method, x = "sample_initial", as_array(own.sample_initial(n, rng))
         else:
-            method, x = "sample_transition", as_array(self.sample_transition(t, x_prev.copy(), rng))
+            method, x = "sample_transition", as_array(own.sample_transition(t, x_prev.copy(), rng))
         check_draws(method, x, n, x_prev)
-        return x, self.log_potential(t, private_copy(x_prev), x.copy())
+        return x, own.log_potential(t, private_copy(x_prev), x.copy())
 
-    def _log_move(self, t: int, x_prev: Array, x: Array) -> Array:
-        """The log-density of the move from `x_prev`, which is `None` at t = 0, to `x`."""
-        log_transition = getattr(self, "log_transition", None)
+    def log_move(self, t: int, x_prev: Array, x: Array) -> Array:
+        """log M_t(x_prev, x), where `x_prev` is `None` at t = 0."""
+        log_transition = getattr(self.feynman_kac, "log_transition", None)
         if log_transition is None:
             raise ModelError(
-                f"{type(self).__name__} has no log_transition(t, x_prev, x), the density of "
-                "sample_transition. Without one, use smoothing.genealogy_sample or FixedLag."
+                f"{type(self.feynman_kac).__name__} has no log_transition(t, x_prev, x), the "
+                "density of sample_transition. Without one, use smoothing.genealogy_sample or "
+                "FixedLag."
             )
         return log_transition(t, private_copy(x_prev), x.copy())
 
-    def _log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
-        """Step `t`'s term in the log-density of a whole path."""
-        return self._log_move(t, x_prev, x) + self.log_potential(t, x_prev, x)
+    def log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
+        """log M_t + log G_t, which is step `t`'s term in the log-density of a whole path."""
+        return self.log_move(t, x_prev, x) + self.feynman_kac.log_potential(t, x_prev, x)
 
-    def _log_link(self, t: int, x_prev: Array, x: Array) -> Array:
-        """`_log_joint`, less any terms that do not depend on `x_prev`: the backward weight."""
-        return self._log_joint(t, x_prev, x)
+    def log_link(self, t: int, x_prev: Array, x: Array) -> Array:
+        """The weight of `x_prev` as a parent of `x`, in backward sampling.
 
-    def _with_preview(self) -> "FeynmanKac":
-        """What to try tracing first, so that the engine does not depend on the data so far."""
-        return self
+        It is `log_joint`, from which terms that do not depend on `x_prev` may be left out.
+        """
+        return self.log_joint(t, x_prev, x)
 
     @property
-    def _looks_ahead(self) -> bool:
-        """Whether ancestors are chosen with `_log_look_ahead`."""
+    def looks_ahead(self) -> bool:
+        """Whether ancestors are chosen with the help of `log_look_ahead`."""
         return False
 
-    def _log_look_ahead(self, t: int, x_prev: Array) -> Array:
+    def log_look_ahead(self, t: int, x_prev: Array) -> Array:
         """A guess at the log of each particle's mean potential at step `t` ≥ 1."""
         return 0.0
+
+    def preview(self) -> FeynmanKac:
+        """The model itself, or a longer one that also has the kind of step that may be added.
+
+        The compiler tries this first, so that the choice of engine does not depend on how much
+        of the data has arrived.
+        """
+        return self.feynman_kac

@@ -45,16 +45,16 @@ def is_linear_gaussian(state: Whitening) -> bool:
 
 
 def _seems_linear_early(state: Whitening) -> bool:
-    filtering, points = state.target.filtering, _probes(state.d)
+    observed, points = state.target.observed, _probes(state.d)
     x = points if state.is_vector else points[:, 0]
     t, x_prev = (0, None) if state.target.x_prev is None else (1, np.ones_like(x))
     # These states may be far outside the model's domain. A real fault is met again at once.
     with contextlib.suppress(Exception):
-        law = filtering._observation_law(t, x_prev, x).distribution
+        law = observed.observation_law(t, x_prev, x).distribution
         if not is_gaussian(law):
             return False
         mean, cov = gaussian_parts(law)
-        if len(mean) != filtering.data[0].size or (_varies(cov, law) and (cov != cov[0]).any()):
+        if len(mean) != observed.data[0].size or (_varies(cov, law) and (cov != cov[0]).any()):
             return False
         return all(_is_affine(values, points) for values in mean if np.size(values) > 1)
     return False
@@ -133,7 +133,7 @@ class Conjugate(Proposal):
         residuals = minus(columns(y) if shape_of(y) else [y], self.offset)
         equations = [[*row, r] for row, r in zip(self.slopes, residuals, strict=True)]
         self.n_seen = len(equations)
-        if self.target.filtering._has_gaps(self.target.t):
+        if self.target.observed.has_gaps(self.target.t):
             # A missing component becomes the equation 0 = 0 + noise, which says nothing.
             seen, nothing = ~np.isnan(y), [0.0] * len(equations[0])
             cov = np.where(seen[:, None] & seen[None, :], cov, np.eye(len(y)))

@@ -39,7 +39,7 @@ class Enumerated(Proposal):
     def __init__(self, target: Target, states: np.ndarray) -> None:
         super().__init__(target)
         self.states = states
-        target.prior._check_batch(target.n)
+        target.prior.check_batch(target.n)
         zero, is_vector = target.zeros(int), states.ndim > 1
         points = [
             target.as_particles([zero + value for value in state], is_vector=is_vector)

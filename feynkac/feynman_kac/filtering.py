@@ -1,26 +1,49 @@
 """What the Feynman–Kac forms of a state-space model share, and the bootstrap form."""
 
 import copy
+import functools
+import inspect
 from typing import Any, Self
 
 import numpy as np
 
 from feynkac.arrays import Array
-from feynkac.feynman_kac.base import FeynmanKac
+from feynkac.feynman_kac.base import FeynmanKac, StepRules
 from feynkac.models.base import StateSpaceModel, require_model
-from feynkac.models.laws import Law, Laws
-from feynkac.models.simulation import simulate
+from feynkac.models.observed import ObservedModel
 from feynkac.observations import Observations
 
 
 class Filtering(FeynmanKac):
-    """A Feynman–Kac model whose marginals are the filtering laws of `model` given `data`.
+    r"""A Feynman–Kac model whose marginals are the filtering laws of `model` given `data`.
+
+    To write a filter of your own, subclass this and define the three methods of `FeynmanKac`,
+    with the help of `observed_model`. Its moves and potentials must satisfy
+
+    .. math:: M_t(x_{t-1}, x_t)\, G_t(x_{t-1}, x_t) = f_t(x_t \mid x_{t-1})\, g_t(y_t \mid x_t),
+
+    because smoothers and particle Gibbs use the right-hand side. If they do not, also define
+    ``log_transition``, the log-density of :math:`M_t`, and the left-hand side is used instead.
 
     Attributes
     ----------
     model : StateSpaceModel
     data : numpy.ndarray
         A read-only copy of the observations, with NaN where one is missing.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> class Plain(Filtering):
+    ...     def sample_initial(self, n, rng):
+    ...         return self.observed_model.state_law(0, None).sample(rng, n)
+    ...     def sample_transition(self, t, x_prev, rng):
+    ...         return self.observed_model.state_law(t, x_prev).sample(rng, len(x_prev))
+    ...     def log_potential(self, t, x_prev, x):
+    ...         return self.observed_model.log_likelihood(t, x_prev, x)
+    >>> model = fk.models.StochasticVolatility(mu=-1, rho=0.95, sigma=0.15)
+    >>> round(fk.SMC(Plain(model, [0.3, -1.2, 0.8]), n_particles=100_000, rng=1).run().log_z)
+    -4
     """
 
     def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
@@ -35,66 +58,64 @@ class Filtering(FeynmanKac):
         return len(self.data)
 
     @property
-    def _laws(self) -> Laws:
-        return Laws(self.model)
+    def observed_model(self) -> ObservedModel:
+        """The laws and the likelihood of each step.
 
-    def _with_data(self, observations: Observations) -> Self:
-        """The same filter for other observations."""
-        other = copy.copy(self)
+        :meta private:
+        """
+        # It is not stored, since `model` may be replaced and the compiler replaces `data`.
+        return ObservedModel(self.model, self._observations, self.data)
+
+    def with_observations(self, observations: Observations) -> Self:
+        """The same filter for other observations.
+
+        :meta private:
+        """
+        other: Self = copy.copy(self)
         other._observations, other.data = observations, observations.values
         return other
 
-    def _with_preview(self) -> Self:
-        """With a made-up last observation, if the data has no real one after the first step."""
-        later = self.data[1:]
-        if len(later) and not (self._observations.has_gaps and np.isnan(later).all()):
-            return self
-        made_up = np.ones((1, *later.shape[1:]))
-        return self._with_data(Observations.of(np.concatenate([self.data, made_up])))
+    def step_rules(self) -> "FilteringRules":
+        """Rules that use f g in place of M G where the two are known to agree.
 
-    def _simulate(
-        self, start: int, n_steps: int, n: int, x_prev: Any, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`n` paths of states and observations from step `start`, given the data before it."""
-        y_prev = self.data[start - 1] if start else None
-        return simulate(self.model, start, n_steps, n, x_prev, y_prev, rng)
-
-    def _is_missing(self, t: int) -> bool:
-        """Whether nothing at all was observed at `t`."""
-        return self._observations.has_gaps and bool(np.all(np.isnan(self.data[t])))
-
-    def _has_gaps(self, t: int) -> bool:
-        """Whether any component is missing at `t`."""
-        return self._observations.has_gaps and bool(np.any(np.isnan(self.data[t])))
-
-    def _y_prev(self, method: str, t: int, x_prev: Array) -> Array:
-        """The previous observation, if there is one and the model's `method` asks for it."""
-        return (
-            self.data[t - 1] if x_prev is not None and self._laws.names(method, "y_prev") else None
+        :meta private:
+        """
+        is_fg = not hasattr(self, "log_transition") and inherits_steps(
+            self, _origin(self.__class__)
         )
+        return FilteringRules(self, is_fg)
 
-    def _state_law(self, t: int, x_prev: Array) -> Law:
-        return self._laws.state(t, x_prev, self._y_prev("transition", t, x_prev))
 
-    def _observation_law(self, t: int, x_prev: Array, x: Array) -> Law:
-        return self._laws.observation(t, x, x_prev, self._y_prev("observation", t, x_prev))
+class FilteringRules(StepRules):
+    """The rules of a filter. `is_fg` says that its M_t G_t is the model's f_t g_t."""
 
-    def _log_likelihood(self, t: int, x_prev: Array, x: Array) -> Array:
-        """log g(y_t | x), which is 0 if the observation is missing."""
-        if self._is_missing(t):
-            return 0.0
-        law = self._observation_law(t, x_prev, x)
-        return law.score(self.data[t], len(x), has_gaps=self._has_gaps(t))
+    __slots__ = ("is_fg",)
+    feynman_kac: Filtering
 
-    def _log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
-        """log f(x | x_prev) + log g(y_t | x)."""
-        return self._state_law(t, x_prev).logpdf(x) + self._log_likelihood(t, x_prev, x)
+    def __init__(self, feynman_kac: Filtering, is_fg: bool) -> None:
+        self.feynman_kac, self.is_fg = feynman_kac, is_fg
 
-    def _log_link(self, t: int, x_prev: Array, x: Array) -> Array:
-        """The terms of `_log_joint` that depend on `x_prev`: the backward weight's factor."""
-        if self._laws.names("observation", "x_prev"):
-            return self._log_joint(t, x_prev, x)
-        return self._state_law(t, x_prev).logpdf(x)
+    def log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
+        """log f + log g, which needs no density for the filter's own moves."""
+        if not self.is_fg:
+            return super().log_joint(t, x_prev, x)
+        return self.feynman_kac.observed_model.log_joint(t, x_prev, x)
+
+    def log_link(self, t: int, x_prev: Array, x: Array) -> Array:
+        """log f alone, unless the observation also depends on `x_prev`."""
+        observed = self.feynman_kac.observed_model
+        if not self.is_fg or observed.laws.names("observation", "x_prev"):
+            return self.log_joint(t, x_prev, x)
+        return observed.state_law(t, x_prev).logpdf(x)
+
+    def preview(self) -> Filtering:
+        """The filter with one made-up observation more, if it has no real one after step 0."""
+        own = self.feynman_kac
+        later = own.data[1:]
+        if len(later) and not (own.observed_model.observations.has_gaps and np.isnan(later).all()):
+            return own
+        made_up = np.ones((1, *later.shape[1:]))
+        return own.with_observations(Observations.of(np.concatenate([own.data, made_up])))
 
 
 class Bootstrap(Filtering):
@@ -114,15 +135,56 @@ class Bootstrap(Filtering):
 
     def sample_initial(self, n: int, rng: np.random.Generator) -> Array:
         """Draw from the model's initial law."""
-        return self._laws.initial().sample(rng, n)
+        return self.observed_model.state_law(0, None).sample(rng, n)
 
     def sample_transition(self, t: int, x_prev: Array, rng: np.random.Generator) -> Array:
         """Draw from the model's transition."""
-        return self._state_law(t, x_prev).sample(rng, len(x_prev), like=x_prev)
+        return self.observed_model.state_law(t, x_prev).sample(rng, len(x_prev), like=x_prev)
 
     def log_potential(self, t: int, x_prev: Array, x: Array) -> Array:
         """The log-density of the observation at `t`, or 0 if it is missing."""
-        return self._log_likelihood(t, x_prev, x)
+        return self.observed_model.log_likelihood(t, x_prev, x)
 
-    def _log_move(self, t: int, x_prev: Array, x: Array) -> Array:
-        return self._state_law(t, x_prev).logpdf(x)
+    def step_rules(self) -> FilteringRules:
+        """Rules that also know the density of the moves.
+
+        :meta private:
+        """
+        return _BootstrapRules(self, inherits_steps(self, Bootstrap))
+
+
+class _BootstrapRules(FilteringRules):
+    __slots__ = ()
+
+    def log_move(self, t: int, x_prev: Array, x: Array) -> Array:
+        """log f, which still holds for a subclass that only changes the potential."""
+        if not inherits_moves(self.feynman_kac, Bootstrap):
+            return super().log_move(t, x_prev, x)
+        return self.feynman_kac.observed_model.state_law(t, x_prev).logpdf(x)
+
+
+def observations_of(feynman_kac: FeynmanKac) -> Observations | None:
+    """The data of a filter, or `None` for any other Feynman–Kac model."""
+    return feynman_kac.observed_model.observations if isinstance(feynman_kac, Filtering) else None
+
+
+def inherits_moves(feynman_kac: FeynmanKac, base: type[FeynmanKac]) -> bool:
+    """Whether `feynman_kac` moves its particles by the very methods of the class `base`."""
+    own = type(feynman_kac)
+    return (
+        own.sample_initial is base.sample_initial
+        and own.sample_transition is base.sample_transition
+    )
+
+
+def inherits_steps(feynman_kac: FeynmanKac, base: type[FeynmanKac]) -> bool:
+    """Whether it also weighs them by the method of `base`, so that what holds for `base` holds."""
+    has_same_potential = type(feynman_kac).log_potential is base.log_potential
+    return has_same_potential and inherits_moves(feynman_kac, base)
+
+
+@functools.lru_cache(maxsize=256)
+def _origin(kind: Any) -> type[Filtering]:
+    """The first complete filter among the ancestors of `kind`: the one that promised M G = f g."""
+    filters = (base for base in reversed(kind.__mro__) if issubclass(base, Filtering))
+    return next((base for base in filters if not inspect.isabstract(base)), kind)

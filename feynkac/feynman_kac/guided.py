@@ -1,13 +1,14 @@
 """Filters that look at the observation before they move, by a proposal that the model supplies."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from feynkac.arrays import Array, as_array, private_copy, shape_of
 from feynkac.errors import ModelError
-from feynkac.feynman_kac.filtering import Filtering
+from feynkac.feynman_kac.filtering import Filtering, FilteringRules, inherits_steps
 from feynkac.feynman_kac.proposals import Blind, Proposal, Supplied
 from feynkac.feynman_kac.target import Target
 from feynkac.models.base import StateSpaceModel
@@ -33,16 +34,16 @@ class Proposing(Filtering):
             value = self._proposal(t, x_prev, len(x)).log_weight(as_array(x))
         return value if shape_of(value) else value + np.zeros(len(x))
 
-    def _propagate(
-        self, t: int, x_prev: Array, n: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        proposal = self._proposal(t, x_prev, n)
-        x = proposal.draw(rng)
-        return x, proposal.log_weight(x)
+    def step_rules(self) -> "ProposalRules":
+        """Rules that find each step's proposal once, for both the move and the weight.
+
+        :meta private:
+        """
+        return ProposalRules(self, self._proposal)
 
     def _proposal(self, t: int, x_prev: Array, n: int) -> Proposal:
-        target = Target(self, t, x_prev, n)
-        return (None if self._is_missing(t) else self._informed(target)) or Blind(target)
+        target = Target(self.observed_model, t, x_prev, n)
+        return (None if target.observed.is_missing(t) else self._informed(target)) or Blind(target)
 
     @abstractmethod
     def _informed(self, target: Target) -> Proposal | None:
@@ -62,15 +63,53 @@ class Proposing(Filtering):
 
     def _supplied(self, target: Target, method: str, *arguments: Any) -> Proposal | None:
         """The proposal that the model's `method` makes from a whole observation, if it can."""
-        if not self._has(method) or self._has_gaps(target.t):
+        if not self._has(method) or target.observed.has_gaps(target.t):
             return None
-        y_prev = self._y_prev(method, target.t, target.x_prev)
-        return Supplied(target, self._laws.ask(method, *arguments, target.y, y_prev=y_prev))
+        y_prev = target.observed.y_prev(method, target.t, target.x_prev)
+        law = target.observed.laws.ask(method, *arguments, target.y, y_prev=y_prev)
+        return Supplied(target, law)
 
     def _models_own(self, target: Target) -> Proposal | None:
         if target.x_prev is None:
             return self._supplied(target, "initial_proposal")
         return self._supplied(target, "proposal", target.t, private_copy(target.x_prev))
+
+
+class ProposalRules(FilteringRules):
+    """The rules of a filter whose proposal for a step is ``propose(t, x_prev, n)``.
+
+    An auxiliary filter also gives its `look_ahead`, a function of ``(t, x_prev)``.
+    """
+
+    __slots__ = ("_look_ahead", "_propose")
+
+    def __init__(
+        self,
+        feynman_kac: Proposing,
+        propose: Callable[[int, Array, int], Proposal],
+        look_ahead: Callable[[int, Array], Array] | None = None,
+    ) -> None:
+        super().__init__(feynman_kac, inherits_steps(feynman_kac, Proposing))  # type: ignore[type-abstract]
+        self._propose, self._look_ahead = propose, look_ahead
+
+    def move_and_weigh(
+        self, t: int, x_prev: Array, n: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Draw and weigh by one proposal, unless a subclass has redefined either half."""
+        if not self.is_fg:
+            return super().move_and_weigh(t, x_prev, n, rng)
+        proposal = self._propose(t, x_prev, n)
+        x = proposal.draw(rng)
+        return x, proposal.log_weight(x)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether this is an auxiliary filter."""
+        return self._look_ahead is not None
+
+    def log_look_ahead(self, t: int, x_prev: Array) -> Array:
+        """log η for each particle."""
+        return 0.0 if self._look_ahead is None else self._look_ahead(t, x_prev)
 
 
 class Guided(Proposing):

@@ -6,7 +6,7 @@ from feynkac.errors import ModelError
 from feynkac.feynman_kac.components import is_gaussian
 from feynkac.feynman_kac.conjugate import Conjugate, is_linear_gaussian
 from feynkac.feynman_kac.enumeration import MAX_STATES, Enumerated, finite_states
-from feynkac.feynman_kac.guided import Proposing
+from feynkac.feynman_kac.guided import ProposalRules, Proposing
 from feynkac.feynman_kac.laplace import Laplace
 from feynkac.feynman_kac.proposals import Blind, Proposal
 from feynkac.feynman_kac.target import Target
@@ -96,15 +96,19 @@ class Auxiliary(Proposing):
     def _informed(self, target: Target) -> Proposal | None:
         return self._models_own(target) or derive(target)
 
-    @property
-    def _looks_ahead(self) -> bool:
-        return True
+    def step_rules(self) -> ProposalRules:
+        """Rules with a look-ahead.
+
+        :meta private:
+        """
+        return ProposalRules(self, self._proposal, self._log_look_ahead)
 
     def _log_look_ahead(self, t: int, x_prev: Array) -> Array:
-        if self._is_missing(t):
+        observed = self.observed_model
+        if observed.is_missing(t):
             return 0.0
-        if self._has("log_look_ahead") and not self._has_gaps(t):
+        if self._has("log_look_ahead") and not observed.has_gaps(t):
             y_next = self.data[t].copy()
-            return self._laws.call("log_look_ahead", t - 1, private_copy(x_prev), y_next)
-        proposal = derive(Target(self, t, x_prev, len(x_prev)))
+            return observed.laws.call("log_look_ahead", t - 1, private_copy(x_prev), y_next)
+        proposal = derive(Target(observed, t, x_prev, len(x_prev)))
         return 0.0 if proposal is None else proposal.log_predictive()

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from feynkac.arrays import Array, is_traced, require, shape_of, tolerating_violations
-from feynkac.feynman_kac.filtering import Filtering
 from feynkac.models.laws import Law
+from feynkac.models.observed import ObservedModel
 
 
 class Target:
@@ -17,22 +17,22 @@ class Target:
     At t = 0, `x_prev` is `None` and f is the initial law.
     """
 
-    def __init__(self, filtering: Filtering, t: int, x_prev: Array, n: int) -> None:
-        self.filtering, self.t, self.x_prev, self.n = filtering, t, x_prev, n
-        self.prior = filtering._state_law(t, x_prev)
+    def __init__(self, observed: ObservedModel, t: int, x_prev: Array, n: int) -> None:
+        self.observed, self.t, self.x_prev, self.n = observed, t, x_prev, n
+        self.prior = observed.state_law(t, x_prev)
 
     @property
     def y(self) -> Array:
         """A copy of the observation."""
-        return self.filtering.data[self.t].copy()
+        return self.observed.data[self.t].copy()
 
     def observation(self, x: Array) -> Law:
         """The law of the observation, given the states `x`."""
-        return self.filtering._observation_law(self.t, self.x_prev, x)
+        return self.observed.observation_law(self.t, self.x_prev, x)
 
     def log_likelihood(self, x: Array) -> Array:
         """log g(y_t | x)."""
-        return self.filtering._log_likelihood(self.t, self.x_prev, x)
+        return self.observed.log_likelihood(self.t, self.x_prev, x)
 
     def trial_log_likelihood(self, x: Array) -> tuple[Array, Array]:
         """`log_likelihood` without raising, and whether the observation's law is valid at `x`."""
@@ -49,7 +49,7 @@ class Target:
             # Asked about the offending particles alone, the model says what is wrong.
             faulty = np.broadcast_to(~is_fine, len(x))
             x_prev = None if self.x_prev is None else self.x_prev[faulty]
-            self.filtering._log_likelihood(self.t, x_prev, x[faulty])
+            self.observed.log_likelihood(self.t, x_prev, x[faulty])
         require(is_fine, "observation() must return a valid law for every state that can occur")
         return np.where(is_impossible, -np.inf, log_prior + value)
 

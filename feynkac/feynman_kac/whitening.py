@@ -28,7 +28,7 @@ class Whitening:
         mean, cov = gaussian_parts(target.prior.distribution)
         self.target, self.d = target, len(mean)
         self.is_vector = bool(target.prior.distribution.event_shape)
-        target.prior._check_batch(target.n)
+        target.prior.check_batch(target.n)
         self.zero = target.zeros()
         self.mean = [self.zero + target.like_zeros(component) for component in mean]
         rows = factor_rows(cov, is_vector=self.is_vector)
@@ -60,7 +60,7 @@ class Whitening:
         """The observation's law at a trial `point`, where its parameters may be invalid."""
         with tolerating_violations():
             law = self.target.observation(self.particles(point))
-        law._check_batch(self.target.n)
+        law.check_batch(self.target.n)
         return law.distribution
 
     def log_likelihood(self, point: Vector) -> Array:

@@ -192,7 +192,7 @@ class ParticleGibbs(Chains):
 
         Conditional SMC has just drawn each system from the very law that PMMH leaves invariant.
         """
-        proposed, n_x = self._problem.prior.at(proposals.u), systems[0].history._n
+        proposed, n_x = self._problem.prior.at(proposals.u), systems[0].history.stored.n
         fresh: dict[int, ParticleSystem] = {}
 
         def log_likelihood(i: int) -> float:

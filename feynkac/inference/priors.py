@@ -62,6 +62,10 @@ class Prior:
         """The learned parameters, in the user's order."""
         return [name for name in self.given if name in self._learned]
 
+    def parameter(self, name: str) -> _Parameter:
+        """The law and shape of one learned parameter."""
+        return self._learned[name]
+
     def draw(self, n: int, rng: np.random.Generator) -> Points:
         """`n` independent draws."""
         values = np.zeros((n, self.size))

@@ -11,7 +11,7 @@ from feynkac.errors import DegeneracyWarning, DegenerateWeightsError, warn, whol
 from feynkac.inference import tuning
 from feynkac.inference.banks import Faults
 from feynkac.inference.posterior import Posterior
-from feynkac.inference.priors import Points
+from feynkac.inference.priors import Points, Prior
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Proposal
 from feynkac.inference.tempering import require_survivors
@@ -64,8 +64,8 @@ class Fit:
     _summaries: dict[str, np.ndarray]
     _problem: Problem
     _values: np.ndarray
-    _is_by_time: bool
-    _quantile_levels: dict[str, tuple[float, ...]]
+    is_by_time: bool
+    quantile_levels: dict[str, tuple[float, ...]]
 
     @property
     def summaries(self) -> Mapping[str, np.ndarray]:
@@ -77,10 +77,18 @@ class Fit:
         """The data's dates, or the step numbers if it had none."""
         return self._problem.observations.labels(0, len(self._problem.observations))
 
+    @property
+    def checked_prior(self) -> Prior:
+        """The prior, for pictures.
+
+        :meta private:
+        """
+        return self._problem.prior
+
     def to_pandas(self) -> "pd.DataFrame":
         """The summaries as a table. The draws are in ``posterior.to_pandas()``."""
         n_rows = max(map(len, self._summaries.values()))
-        return to_frame(self._summaries, self.index if self._is_by_time else np.arange(n_rows))
+        return to_frame(self._summaries, self.index if self.is_by_time else np.arange(n_rows))
 
     def to_arviz(self) -> Any:
         """The same as ``posterior.to_arviz()``."""

@@ -252,7 +252,7 @@ class SMC2(Sampler[SMC2Step]):
         )
 
     def _is_due(self, state: _State) -> bool:
-        return self._schedule._is_due(state.step.t + 1, state.step.ess / self._n_theta)
+        return self._schedule.rule.is_due(state.step.t + 1, state.step.ess / self._n_theta)
 
     def _with_enough_particles(self, state: _State, faults: Faults) -> _State:
         """`state`, or an independent run to the same step with larger filters.
@@ -300,8 +300,11 @@ class SMC2(Sampler[SMC2Step]):
             for each in self._problem.forecast(bank, points.values, counts, horizon, rng)
         ]
 
-    def _predict(self) -> tuple[Floats, np.ndarray]:
-        """For collectors: weighted draws of the latest observation, given those before it."""
+    def predict_latest(self) -> tuple[Floats, np.ndarray]:
+        """For collectors: weighted draws of the latest observation, given those before it.
+
+        :meta private:
+        """
         n, rng = 4 * self._n_theta, self._streams.generator("predictions", self.t)
         before: Any = self._before
         if self.t == 0:  # leave out the prior draws that turned out to be invalid

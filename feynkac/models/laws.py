@@ -35,7 +35,7 @@ class Law:
 
     def sample(self, rng: np.random.Generator, n: int, like: Array = None) -> Array:
         """One draw for each of `n` particles, shaped as `like` if that is given."""
-        self._check_batch(n)
+        self.check_batch(n)
         try:
             x = as_array(self.distribution.sample(rng, n))
         except ModelError as error:
@@ -60,7 +60,7 @@ class Law:
         if event == (1,) and not width:
             y = np.stack([y])
         elif event is not None and event != width:
-            self._check_batch(n)
+            self.check_batch(n)
             raise DataError(
                 f"{self.method}() describes {event[0] if event else 1} value(s) a step, but the "
                 f"data has {width[0] if width else 1} column(s). Pass one row a step and one "
@@ -70,7 +70,7 @@ class Law:
         return self._score(law.observed_logpdf if has_gaps else law.logpdf, y, n)
 
     def _score(self, density: Callable[[Array], Array], value: Array, n: int) -> Array:
-        self._check_batch(n)
+        self.check_batch(n)
         try:
             scores = as_array(density(value))
         except ModelError as error:
@@ -82,7 +82,8 @@ class Law:
             )
         return scores
 
-    def _check_batch(self, n: int) -> None:
+    def check_batch(self, n: int) -> None:
+        """Raise a `ModelError` unless the law is one for all `n` particles, or one for each."""
         batch = self.distribution.batch_shape
         if batch and batch != (n,) and batch != (1,):
             raise ModelError(

@@ -71,7 +71,7 @@ def animate_posterior(
         # The horizontal scale stays put, so that the posterior is seen to narrow.
         reached = np.concatenate([frame[i][0] for frame in frames.values()])
         edges, heights = frames[steps[0]][i]
-        is_whole = fit._problem.prior._learned[scalar.name].is_whole
+        is_whole = fit.checked_prior.parameter(scalar.name).is_whole
         ends = (reached.min() + is_whole / 2, reached.max() - is_whole / 2)
         bars.append(panel.stairs(heights, edges, fill=True, alpha=0.5, label="posterior"))
         backdrop.draw(panel, scalar, bins.edges_between(*ends, n_bins, is_whole=is_whole))

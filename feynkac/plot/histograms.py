@@ -139,7 +139,7 @@ class Backdrop:
 
     def __init__(self, source: Fit | Posterior, prior: Mapping[str, Any] | bool) -> None:
         if isinstance(prior, bool):
-            self._prior = source._problem.prior if prior and isinstance(source, Fit) else None
+            self._prior = source.checked_prior if prior and isinstance(source, Fit) else None
         else:
             self._prior = Prior(prior)
 
@@ -147,7 +147,7 @@ class Backdrop:
         """Draw the density between the `edges`: exactly if it has a formula, else from draws."""
         if self._prior is None or scalar.name not in self._prior.names:
             return
-        parameter = self._prior._learned[scalar.name]
+        parameter = self._prior.parameter(scalar.name)
         if isinstance(parameter.law, Distribution) and not (parameter.shape or parameter.is_whole):
             x = np.linspace(edges[0], edges[-1], 201)
             with np.errstate(all="ignore"):

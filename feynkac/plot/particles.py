@@ -48,7 +48,7 @@ def ess(
             "see plot.traces and fit.posterior.ess."
         )
     sizes, resampled = summaries["ess"], summaries["resampled"]
-    if isinstance(result, Fit) and not result._is_by_time:
+    if isinstance(result, Fit) and not result.is_by_time:
         timeline, marked = Timeline(np.arange(len(sizes)), "step"), np.flatnonzero(resampled)
     else:  # a step's resampling comes before its move, and so acts on the weights of the last
         timeline, marked = Timeline.of(result.index), np.flatnonzero(resampled[1:])

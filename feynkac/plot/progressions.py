@@ -44,7 +44,7 @@ def parameters(
     """
     if not isinstance(fit, Fit):
         raise wrong_kind(fit, "the Fit that SMC2 returns")
-    if not fit._is_by_time:
+    if not fit.is_by_time:
         raise ValueError(
             "Only SMC2 learns as the data arrives. For this fit, see plot.posterior or plot.traces."
         )

@@ -69,13 +69,13 @@ def wrong_kind(source: Any, wanted: str) -> TypeError:
 
 
 def _from_run(run: Result | Fit, component: int | None, prefix: str) -> Marginals:
-    if isinstance(run, Fit) and not run._is_by_time:
+    if isinstance(run, Fit) and not run.is_by_time:
         raise ValueError(
             "This sampler keeps no states through time. Plot fit.sample_paths(), with "
             "index=fit.index."
         )
     summaries, name = run.summaries, f"{prefix}quantiles"
-    if levels := run._quantile_levels.get(name):
+    if levels := run.quantile_levels.get(name):
         return Collected(levels, pick(summaries[name], 2, component))
     if not prefix and isinstance(run.history, History):
         return read_particles(run.history, component)[0]

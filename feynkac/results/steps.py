@@ -65,7 +65,7 @@ class Result:
     summaries: Mapping[str, np.ndarray] = attrs.field(converter=_read_only)
     history: Any = None
     _observations: Observations | None = None
-    _quantile_levels: dict[str, tuple[float, ...]] = attrs.Factory(dict)
+    quantile_levels: dict[str, tuple[float, ...]] = attrs.Factory(dict)
 
     @property
     def index(self) -> Any:
@@ -85,7 +85,7 @@ class Result:
     def __reduce__(self) -> tuple[Any, ...]:
         # A mapping proxy cannot be pickled.
         fields = self.log_z, self.engine, dict(self.summaries), self.history, self._observations
-        return type(self), (*fields, self._quantile_levels)
+        return type(self), (*fields, self.quantile_levels)
 
     def __repr__(self) -> str:
         return (

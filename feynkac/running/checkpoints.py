@@ -5,15 +5,12 @@ import pathlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from time import monotonic
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from feynkac.errors import CheckpointError
 from feynkac.randomness import Streams
 from feynkac.storage import archive
 from feynkac.storage.identity import PYTHON, Description, describe, differences
-
-if TYPE_CHECKING:
-    from feynkac.running.run import Run
 
 Path: TypeAlias = str | os.PathLike[str]
 Identity: TypeAlias = Mapping[str, Any] | Description
@@ -26,12 +23,12 @@ _PAUSE_PER_COST = 20
 def write(path: Path, kind: str, identity: Identity, snapshot: dict[str, Any]) -> None:
     """Save the `snapshot` of a run of this `kind` and `identity`, atomically."""
     header = {"kind": kind, "python": PYTHON, "identity": describe(identity).parts}
-    archive.write(_as_path(path), header, snapshot)
+    archive.write(as_path(path), header, snapshot)
 
 
 def read(path: Path, kind: str, identity: Identity) -> dict[str, Any]:
     """The snapshot at `path`, if it was saved by a run of this `kind` and `identity`."""
-    saved = archive.read(_as_path(path))
+    saved = archive.read(as_path(path))
     if saved["kind"] != kind:
         found = [f"it was saved by {saved['kind']}, and this is {kind}"]
     else:
@@ -57,31 +54,18 @@ def adopt_streams(own: Streams, saved_root: str) -> Streams:
 
 
 @contextmanager
-def keeping(run: "Run[Any, Any]", path: Path | None) -> Iterator[Callable[[], None]]:
-    """Resume `run` from `path` if that exists, and keep the file up to date.
+def saving(save: Callable[[], None]) -> Iterator[Callable[[], None]]:
+    """Call `save` from time to time, and on leaving, even by Ctrl-C or an exception.
 
-    Yields a function to call between steps, which saves when a save is due. The run is also
-    saved on leaving, whether by its end, by Ctrl-C or by an exception.
+    Yields a function to call between steps, which saves if a save is due.
     """
-    if path is None:
-        yield lambda: None
-        return
-    # A model may change the working directory while it runs.
-    file = _as_path(path).absolute()
-    if os.path.exists(file):
-        run.restore(file)
-        if run._is_finished():
-            yield lambda: None
-            return
-    archive.require_writable(file)
-    run._pin_identity()
     began = monotonic()
     due = began + _SHORTEST_PAUSE
 
     def save_if_due() -> None:
         nonlocal due
-        if (start := monotonic()) >= due and not run._is_finished():
-            run.save(file)
+        if (start := monotonic()) >= due:
+            save()
             end = monotonic()
             due = end + _pause(end - began, end - start)
 
@@ -89,12 +73,12 @@ def keeping(run: "Run[Any, Any]", path: Path | None) -> Iterator[Callable[[], No
         yield save_if_due
     except BaseException as error:
         try:
-            run.save(file)
+            save()
         except Exception as failure:
             if str(failure) != str(error):
                 error.add_note(f"The run could not be saved either: {failure}")
         raise
-    run.save(file)
+    save()
 
 
 def _pause(elapsed: float, cost: float) -> float:
@@ -103,7 +87,8 @@ def _pause(elapsed: float, cost: float) -> float:
     return max(at_risk, _PAUSE_PER_COST * cost)
 
 
-def _as_path(path: Path) -> pathlib.Path:
+def as_path(path: Path) -> pathlib.Path:
+    """The file that a user named, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"A checkpoint is named by the path of a file, not by {path!r}.")
     return pathlib.Path(path).expanduser()

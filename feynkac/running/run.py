@@ -2,16 +2,20 @@
 
 import os
 from abc import ABC, abstractmethod
-from typing import Any, Generic, Self, TypeAlias, TypeVar
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Generic, Self, TypeVar
 
 from feynkac.errors import ModelError
 from feynkac.running import checkpoints
+from feynkac.running.checkpoints import Path
 from feynkac.running.progress import progress_bar
+from feynkac.storage import archive
 from feynkac.storage.identity import Description, describe
 
 StepT = TypeVar("StepT")
 ResultT = TypeVar("ResultT")
-Path: TypeAlias = str | os.PathLike[str]
+_NOT_SAVING = nullcontext(lambda: None)
 
 
 class Run(ABC, Generic[StepT, ResultT]):
@@ -42,13 +46,23 @@ class Run(ABC, Generic[StepT, ResultT]):
             and at the end.
         """
         with (
-            checkpoints.keeping(self, checkpoint) as save_if_due,
+            self._resumed_from(checkpoint) as save_if_due,
             progress_bar(type(self).__name__, self._progress, progress) as refresh,
         ):
             while not self._is_finished():
                 self._advance()
                 refresh()
-                save_if_due()
+                if not self._is_finished():
+                    save_if_due()
+        return self._result()
+
+    def run_until(self, is_cancelled: Callable[[], bool]) -> ResultT:
+        """`run` for a thread that Ctrl-C cannot reach. It stops soon after `is_cancelled` holds.
+
+        :meta private:
+        """
+        while not self._is_finished() and not is_cancelled():
+            self._advance()
         return self._result()
 
     def save(self, path: Path) -> None:
@@ -66,6 +80,19 @@ class Run(ABC, Generic[StepT, ResultT]):
         """
         self._load(checkpoints.read(path, type(self).__name__, self._pin_identity()))
         return self
+
+    def _resumed_from(self, path: Path | None) -> AbstractContextManager[Callable[[], None]]:
+        """Restore the checkpoint at `path` if it exists, and return a context that updates it."""
+        if path is None:
+            return _NOT_SAVING
+        file = checkpoints.as_path(path).absolute()  # a model may change the working directory
+        if os.path.exists(file):
+            self.restore(file)
+            if self._is_finished():
+                return _NOT_SAVING
+        archive.require_writable(file)
+        self._pin_identity()
+        return checkpoints.saving(lambda: self.save(file))
 
     def _pin_identity(self) -> Description:
         """Describe `_identity` as it is now, once and for all.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Floats
+from feynkac.collectors.ancestry import Ancestry
 from feynkac.collectors.base import Collector, as_collectors, collect_all
 from feynkac.collectors.summaries import STATE_MOMENTS, quantile_levels
 from feynkac.engines.choice import Engine
@@ -19,7 +20,7 @@ from feynkac.engines.tasks import LINK
 from feynkac.engines.watching import FieldWatch
 from feynkac.errors import DegeneracyWarning, FeynkacError, ModelError, warn, whole_number
 from feynkac.feynman_kac import FeynmanKac
-from feynkac.feynman_kac.filtering import Filtering
+from feynkac.feynman_kac.filtering import Filtering, observations_of
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, Streams, as_generator
 from feynkac.resampling import SCHEMES, multinomial
@@ -80,7 +81,7 @@ class SMC(Run[Step, Result]):
     """
 
     _pace = 1
-    _memories: tuple[Any, list[Any]] | None = None
+    latest_ancestry: Ancestry | None = None  # set only while the collectors are being called
     _known_link: tuple[ParticleFilter, Density] | None = None
 
     def __init__(
@@ -179,7 +180,7 @@ class SMC(Run[Step, Result]):
     def update(self, y: Any) -> Step:
         """Take one new observation and return its step. If that fails, it is not kept."""
         before = self._filtering("update")
-        extended = before._with_data(before._observations.append(y))
+        extended = before.with_observations(before.observed_model.observations.append(y))
         while not self._is_finished():
             self._advance()
         kept = self._filter
@@ -200,8 +201,33 @@ class SMC(Run[Step, Result]):
             self._latest()  # a forecast that ignored the data would be a surprise
         horizon, n_draws = forecast_size(horizon, n_draws)
         x = self.particles[multinomial(self.weights, n_draws, rng=generator)] if start else None
-        paths = filtering._simulate(start, horizon, n_draws, x, generator)
-        return Forecast.after(filtering._observations, start, *paths)
+        observed = filtering.observed_model
+        paths = observed.simulate(start, horizon, n_draws, x, generator)
+        return Forecast.after(observed.observations, start, *paths)
+
+    def predict_latest(self) -> tuple[Floats, np.ndarray]:
+        """For `Predictions`: weighted draws of the latest observation, given those before it.
+
+        :meta private:
+        """
+        x, weights = None, np.full(self._n, 1 / self._n)
+        if self.t:
+            previous = self._position.previous
+            x, weights = previous.particles, previous.weights
+        rng = self._streams.generator("predictions", self.t)
+        _, draws = self._filtering("Predictions").observed_model.simulate(
+            self.t, 1, self._n, x, rng
+        )
+        return weights, draws[:, 0]
+
+    @property
+    def runs_natively(self) -> bool:
+        """Whether many steps can be taken without calling any of the user's code.
+
+        :meta private:
+        """
+        has_callbacks = self._collectors or self._filter.selection.has_functions
+        return self._filter.programs is not None and not has_callbacks
 
     def __repr__(self) -> str:
         name, steps = type(self.feynman_kac).__name__, f"{self.t + 1}/{self.feynman_kac.n_steps}"
@@ -209,7 +235,7 @@ class SMC(Run[Step, Result]):
 
     def _advance(self) -> None:
         self._prepare()
-        count = self._filter.steps_per_call() if self._runs_natively else self._pace
+        count = self._filter.steps_per_call() if self.runs_natively else self._pace
         began = time.monotonic()
         self._take_steps(min(self.t + 1 + count, self.feynman_kac.n_steps))
         # The cost of the user's code is unknown. How steps are grouped never changes the result.
@@ -242,13 +268,15 @@ class SMC(Run[Step, Result]):
     def _record(self, old: Position, new: Position, stretch: Stretch) -> None:
         start, values = old.state.n_taken, summarise(stretch.records, new.state)
         if self._collectors:
-            new.before, new.ancestors, new.chances = old.state, stretch.lineage[0], stretch.chances
-            self._memories = old.memories, []
+            new.before = old.state
+            descent = stretch.lineage[0], stretch.chances, self._link
+            ancestry = Ancestry(old.state, new.state, *descent, self._streams, old.memories)
             try:
+                self.latest_ancestry = ancestry
                 values.update(collect_all(self._collectors, self))
-                new.memories = self._memories[1]
             finally:
-                self._memories = None
+                self.latest_ancestry = None
+            new.memories = ancestry.new_memories
         if self._keep_history:
             self._past.write_block(start, {"trail": stretch.trail, "lineage": stretch.lineage})
         if len(stretch.records) == 1:
@@ -269,12 +297,6 @@ class SMC(Run[Step, Result]):
         self._watch = FieldWatch(self.feynman_kac)
         self._filter.engine.warn_if_slow(self.feynman_kac.n_steps)
 
-    @property
-    def _runs_natively(self) -> bool:
-        """Whether many steps can be taken without calling any of the user's code."""
-        has_callbacks = self._collectors or self._filter.selection.has_functions
-        return self._filter.programs is not None and not has_callbacks
-
     def _require_memory(self, width: int) -> None:
         n_steps = self.feynman_kac.n_steps if self._keep_history else 0
         words = self._n * (4 * width + 9 + 2 * n_steps * (width + 2))
@@ -293,24 +315,8 @@ class SMC(Run[Step, Result]):
             raise ModelError(f"{method} needs a state-space model, as in Bootstrap(model, data).")
         return self.feynman_kac
 
-    def _require_data(self) -> None:
-        if isinstance(self.feynman_kac, Filtering):
-            self.feynman_kac._observations.require_some("A run")
-        elif not self.feynman_kac.n_steps:
-            raise ModelError("n_steps is 0, so there is nothing to run.")
-
-    def _predict(self) -> tuple[Floats, np.ndarray]:
-        """For collectors: weighted draws of the latest observation, given those before it."""
-        x, weights = None, np.full(self._n, 1 / self._n)
-        if self.t:
-            previous = self._position.previous
-            x, weights = previous.particles, previous.weights
-        rng = self._streams.generator("predictions", self.t)
-        _, draws = self._filtering("Predictions")._simulate(self.t, 1, self._n, x, rng)
-        return weights, draws[:, 0]
-
     def _link(self) -> Density:
-        """For collectors: the backward weights of the steps from the latest on."""
+        """The backward weights of the steps from the latest on, compiled when first asked for."""
         known = self._known_link
         if known is None or known[0] is not self._filter:
             engine, layout = self._filter.engine, self._position.state.layout
@@ -327,7 +333,7 @@ class SMC(Run[Step, Result]):
         return self._position.state.n_taken, self.feynman_kac.n_steps
 
     def _result(self) -> Result:
-        self._require_data()
+        require_steps(self.feynman_kac)
         engine, history = self._filter.engine, None
         if self._keep_history:
             past = self._past.read(self.t + 1)
@@ -335,7 +341,7 @@ class SMC(Run[Step, Result]):
             history = History.of(
                 self.feynman_kac, engine.requested, layout, past["trail"], past["lineage"]
             )
-        observations = getattr(self.feynman_kac, "_observations", None)
+        observations = observations_of(self.feynman_kac)
         levels = quantile_levels(self._collectors)
         return Result(self.log_z, engine.name, self.summaries, history, observations, levels)
 
@@ -353,7 +359,7 @@ class SMC(Run[Step, Result]):
         }
 
     def _snapshot(self) -> dict[str, Any]:
-        position, observations = self._position, getattr(self.feynman_kac, "_observations", None)
+        position, observations = self._position, observations_of(self.feynman_kac)
         return {
             "rng": self._streams.root,
             "data": None if observations is None else observations.snapshot(),
@@ -367,12 +373,19 @@ class SMC(Run[Step, Result]):
     def _load(self, snapshot: dict[str, Any]) -> None:
         streams, feynman_kac = adopt_streams(self._streams, snapshot["rng"]), self.feynman_kac
         if isinstance(feynman_kac, Filtering):
-            feynman_kac = feynman_kac._with_data(
-                feynman_kac._observations.restored(snapshot["data"])
-            )
+            observations = feynman_kac.observed_model.observations.restored(snapshot["data"])
+            feynman_kac = feynman_kac.with_observations(observations)
         self._use(streams)
         self._filter, self._watch = self._filter.for_model(feynman_kac), None
         self._summaries = Summaries.from_snapshot(snapshot["summaries"])
         self._past = Summaries.from_snapshot(snapshot["history"])
         state = FilterState.from_snapshot(snapshot["filter"])
         self._position = Position(state, self._n, snapshot["memories"], snapshot["has_warned"])
+
+
+def require_steps(feynman_kac: FeynmanKac) -> None:
+    """Raise an error if there is no step to take."""
+    if (observations := observations_of(feynman_kac)) is not None:
+        observations.require_some("A run")
+    elif not feynman_kac.n_steps:
+        raise ModelError("n_steps is 0, so there is nothing to run.")

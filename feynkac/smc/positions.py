@@ -1,6 +1,7 @@
 """Where a run of `SMC` stands, and what it records on getting there."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -13,19 +14,16 @@ from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
 
 @attrs.define(slots=False)
 class Position:
-    """All that a step changes. The views for users are made when they are first asked for.
-
-    The last three fields are for collectors: the state before the latest step, and that step's
-    ancestors and resampling probabilities.
-    """
+    """All that a step changes. The arrays for users are made when they are first asked for."""
 
     state: FilterState
     n: int
-    memories: Any = ()
+    memories: Sequence[Any] = ()
+    """What the recursive collectors carry from one step to the next."""
     has_warned: bool = False
-    before: Any = None
-    ancestors: Any = None
-    chances: Any = None
+    """Whether the user has been told of a collapse of the weights."""
+    before: FilterState | None = None
+    """The state one step earlier, which is kept only if there are collectors."""
 
     @functools.cached_property
     def particles(self) -> np.ndarray:
@@ -40,6 +38,7 @@ class Position:
     @property
     def previous(self) -> "Position":
         """For collectors: the position one step earlier."""
+        assert self.before is not None
         return Position(self.before, self.n)
 
 

@@ -12,7 +12,7 @@ from feynkac.randomness import Seed, Streams
 from feynkac.resources.limits import thread_count
 from feynkac.resources.workers import map_tasks
 from feynkac.results.steps import Result
-from feynkac.smc.iterator import SMC
+from feynkac.smc.iterator import SMC, require_steps
 
 
 def replicate(
@@ -51,22 +51,15 @@ def replicate(
         return SMC(feynman_kac, n_threads=1, rng=seed, **options)
 
     first = build(seeds[0])
-    first._require_data()
+    require_steps(feynman_kac)
     if executor is not None:
         return map_tasks(lambda seed: build(seed).run(), seeds, executor)
     # A user's own code, in a model or a collector, need not be safe in threads.
-    if n_threads == 1 or not first._runs_natively:
+    if n_threads == 1 or not first.runs_natively:
         return [first.run(), *(build(seed).run() for seed in seeds[1:])]
     is_cancelled = threading.Event()
-
-    def run(seed: np.random.SeedSequence) -> Result:
-        smc = build(seed)
-        while not smc._is_finished() and not is_cancelled.is_set():
-            smc._advance()
-        return smc._result()
-
     with ThreadPoolExecutor(n_threads) as pool:
         try:
-            return map_tasks(run, seeds, pool)
+            return map_tasks(lambda seed: build(seed).run_until(is_cancelled.is_set), seeds, pool)
         finally:
             is_cancelled.set()

@@ -32,7 +32,7 @@ def genealogy_sample(history: History, n_paths: int, *, rng: Seed = None) -> np.
     """
     chosen = _final_particles(history, n_paths, as_generator(rng))
     for t in range(len(history) - 1, 0, -1):
-        chosen[t - 1] = history._lineage[t, chosen[t]]
+        chosen[t - 1] = history.stored.lineage[t, chosen[t]]
     return _paths(history, chosen)
 
 
@@ -68,11 +68,13 @@ def backward_sample(
     n_moves, generator = whole_number("n_moves", n_moves), as_generator(rng)
     _check(history)
     # The filter may compile where the transition's density does not.
-    engine = Engine("numpy" if history._engine == "numpy" else "auto", history._n)
+    engine = Engine("numpy" if history.stored.engine == "numpy" else "auto", history.stored.n)
     if method == "exact":
         return sample_exactly(history, n_paths, engine, np.ones(len(history), bool), generator)
     chosen = _final_particles(history, n_paths, generator)
-    link = Density(history.feynman_kac, LINK, engine, history._layout, n_paths, 1, len(history))
+    link = Density(
+        history.feynman_kac, LINK, engine, history.stored.layout, n_paths, 1, len(history)
+    )
     _go_back(
         link,
         parents.by_metropolis,
@@ -91,7 +93,9 @@ def sample_exactly(
 ) -> np.ndarray:
     """Exact backward sampling, in which paths change parent only at the steps that are free."""
     chosen = _final_particles(history, n_paths, rng)
-    link = Density(history.feynman_kac, LINK, engine, history._layout, history._n, 1, len(history))
+    link = Density(
+        history.feynman_kac, LINK, engine, history.stored.layout, history.stored.n, 1, len(history)
+    )
     _go_back(link, parents.exactly, history, chosen, n_paths, rng, is_free)
     return _paths(history, chosen)
 
@@ -108,7 +112,9 @@ def _go_back(
     key, count = int(draw_keys(rng, 1)[0]), link.steps_per_call(n_sweeps)
     for last in range(len(history) - 1, 0, -count):
         first = max(1, last - count + 1)
-        link.run(loop, key, first, last, 0, history._trail, history._lineage, chosen, *more)
+        link.run(
+            loop, key, first, last, 0, history.stored.trail, history.stored.lineage, chosen, *more
+        )
 
 
 def _check(history: Any) -> None:
@@ -123,15 +129,17 @@ def _final_particles(history: History, n_paths: int, rng: np.random.Generator) -
     """Room for each path's particle at each step, with the last step's drawn."""
     _check(history)
     n_paths = whole_number("n_paths", n_paths)
-    size = 8 * n_paths * len(history) * (1 + 2 * history._layout.width)
+    size = 8 * n_paths * len(history) * (1 + 2 * history.stored.layout.width)
     require_memory(size, f"{n_paths} paths of {len(history)} steps", "Draw fewer paths.")
     chosen = np.empty((len(history), n_paths), np.int64)
-    chosen[-1] = multinomial(read_weights(history._trail[-1], history._n), n_paths, rng=rng)
+    chosen[-1] = multinomial(
+        read_weights(history.stored.trail[-1], history.stored.n), n_paths, rng=rng
+    )
     return chosen
 
 
 def _paths(history: History, chosen: np.ndarray) -> np.ndarray:
-    trail, layout = history._trail, history._layout
+    _, layout, trail, _ = history.stored
     n_steps, n_rows, stride = trail.shape
     starts = (np.arange(n_steps)[:, None] * n_rows + np.arange(1, n_rows)) * stride
     values = trail.take(chosen[:, :, None] + starts[:, None, :]).swapaxes(0, 1)

@@ -1,13 +1,15 @@
 """Smoothers that run as collectors, with memory that does not grow with time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
-from feynkac.collectors.base import RecursiveCollector
-from feynkac.engines.clouds import stride_for
+from feynkac.arrays import Indices
+from feynkac.collectors.ancestry import Ancestry
+from feynkac.collectors.base import Collected, RecursiveCollector, Values
+from feynkac.engines.clouds import read_particles, stride_for
 from feynkac.errors import ModelError, whole_number
 from feynkac.smoothing import parents
 from feynkac.weights import weighted_moments
@@ -35,10 +37,10 @@ class FixedLag(RecursiveCollector):
     def __attrs_post_init__(self) -> None:
         whole_number("lag", self.lag, 0)
 
-    def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
+    def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
         recent = memory or []
         if smc.step.resampled:
-            recent = [x[smc._position.ancestors] for x in recent]
+            recent = [x[ancestry.ancestors] for x in recent]
         recent = [*recent, smc.particles]
         mean, variance = weighted_moments(smc.weights, recent[0])
         values = {f"{self.prefix}lagged_mean": mean, f"{self.prefix}lagged_variance": variance}
@@ -78,33 +80,35 @@ class Paris(RecursiveCollector):
     def __attrs_post_init__(self) -> None:
         whole_number("n_parents", self.n_parents, 2)
 
-    def _update(self, smc: Any, memory: Any) -> tuple[Mapping[str, Any], Any]:
+    def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
         if smc.t == 0:
             sums = self._terms(smc, None, None)
         else:
-            x_prev = smc._position.previous.particles
-            sums = sum(
-                memory[j] + self._terms(smc, x_prev[j], memory.shape) for j in self._parents(smc)
-            )
+            x_prev = read_particles(ancestry.before.cloud, len(smc.weights), ancestry.before.layout)
+            draws = self._parents(smc, ancestry)
+            sums = sum(memory[j] + self._terms(smc, x_prev[j], memory.shape) for j in draws)
             sums = sums / self.n_parents
         return {self.name: weighted_moments(smc.weights, sums)[0]}, sums
 
-    def _parents(self, smc: Any) -> list[np.ndarray]:
-        position, t, n = smc._position, smc.t, len(smc.weights)
-        trail = np.stack([position.before.cloud, position.state.cloud])
+    def _parents(self, smc: Collected, ancestry: Ancestry) -> list[Indices]:
+        """`n_parents` draws of every particle's parent from the backward kernel."""
+        t, n = smc.t, len(smc.weights)
+        trail = np.stack([ancestry.before.cloud, ancestry.after.cloud])
         # A dead particle has no parents to speak of, so a live one stands in.
         children = np.where(smc.weights > 0, np.arange(n), smc.weights.argmax())
-        found = [position.ancestors[children]]
+        found = [ancestry.ancestors[children]]
         for move in range(1, self.n_parents):
             lineage, chosen = np.stack([found[-1]] * 2), np.stack([children] * 2)
-            key = smc._streams.key("paris", move)
-            smc._link().run(
+            key = ancestry.streams.key("paris", move)
+            ancestry.backward_weights().run(
                 parents.by_metropolis, key, t, t, t - 1, trail, lineage, chosen, 1, stride_for(n)
             )
             found.append(chosen[0])
         return found
 
-    def _terms(self, smc: Any, x_prev: Any, shape: tuple[int, ...] | None) -> Any:
+    def _terms(
+        self, smc: Collected, x_prev: np.ndarray | None, shape: tuple[int, ...] | None
+    ) -> Any:
         """The function's values, which must have the `shape` that they had at t = 0."""
         n = len(smc.weights)
         terms = np.asarray(self.function(smc.t, x_prev, smc.particles.copy()), float)

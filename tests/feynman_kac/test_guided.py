@@ -54,7 +54,8 @@ def test_the_public_methods_agree_with_the_shortcut(feynman_kac, n):
             else feynman_kac.sample_initial(n, rng)
         )
         with np.errstate(all="ignore"):
-            moved, log_weight = feynman_kac._propagate(t, x_prev, n, np.random.default_rng(t))
+            rules = feynman_kac.step_rules()
+            moved, log_weight = rules.move_and_weigh(t, x_prev, n, np.random.default_rng(t))
         np.testing.assert_array_equal(x, moved)
         potential = feynman_kac.log_potential(t, x_prev, x)
         assert potential.shape == (n,)

@@ -18,7 +18,7 @@ from feynkac.models import StateSpaceModel
 
 MAX_DEPTH = 4
 _MAX_KEYS = 64  # a longer dict is data, not a set of parameters
-_VIEWED = (np.ndarray, list, types.FunctionType)
+_VIEWED = (np.ndarray, types.FunctionType)  # a list would be copied, which hides a change to it
 _LIBRARIES = frozenset({"feynkac", "numpy", "scipy", "attr", "attrs", "pandas", "numba"})
 
 
@@ -92,6 +92,8 @@ def _function_with_tables(function: Any, depth: int = MAX_DEPTH) -> Any:
         own = _function_with_tables(function.__func__, depth)
         return function if own is function.__func__ else types.MethodType(own, function.__self__)
     if type(function) is not types.FunctionType or is_library(function.__module__) or not depth:
+        return function
+    if vars(function):  # a copy would hide a change to its attributes
         return function
     code, scope = function.__code__, function.__globals__
     cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))

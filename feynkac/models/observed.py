@@ -1,0 +1,80 @@
+"""A state-space model together with its data: the laws and likelihood of each step."""
+
+import numpy as np
+
+from feynkac.arrays import Array, Floats
+from feynkac.models.base import StateSpaceModel
+from feynkac.models.laws import Law, Laws
+from feynkac.models.simulation import simulate
+from feynkac.observations import Observations
+
+
+class ObservedModel:
+    """What a filter needs to know of `model` once `observations` have been made.
+
+    It passes ``x_prev`` and ``y_prev`` to the methods that name them, and allows for missing
+    values. In every method, `x_prev` is `None` at t = 0.
+
+    Parameters
+    ----------
+    data
+        The values of `observations`. While a model is being compiled, this is a view of them
+        that a stand-in for `t` can index.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> model = fk.models.LocalLevel(state_sd=1, observation_sd=1, initial_mean=0, initial_sd=1)
+    >>> observed = fk.Bootstrap(model, [0.0, None]).observed_model
+    >>> observed.log_likelihood(0, None, np.array([0.0, 1.0])).round(2)
+    array([-0.92, -1.42])
+    >>> observed.is_missing(1)
+    True
+    """
+
+    __slots__ = ("data", "laws", "model", "observations")
+
+    def __init__(
+        self, model: StateSpaceModel, observations: Observations, data: Floats | None = None
+    ) -> None:
+        self.model, self.laws, self.observations = model, Laws(model), observations
+        self.data = observations.values if data is None else data
+
+    def state_law(self, t: int, x_prev: Array) -> Law:
+        """The transition f(· | x_prev), or the initial law at t = 0."""
+        return self.laws.state(t, x_prev, self.y_prev("transition", t, x_prev))
+
+    def observation_law(self, t: int, x_prev: Array, x: Array) -> Law:
+        """The law g(· | x) of the observation at `t`."""
+        return self.laws.observation(t, x, x_prev, self.y_prev("observation", t, x_prev))
+
+    def log_likelihood(self, t: int, x_prev: Array, x: Array) -> Array:
+        """log g(y_t | x) for each particle, or 0 if the observation is missing."""
+        if self.is_missing(t):
+            return 0.0
+        law = self.observation_law(t, x_prev, x)
+        return law.score(self.data[t], len(x), has_gaps=self.has_gaps(t))
+
+    def log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
+        """log f(x | x_prev) + log g(y_t | x)."""
+        return self.state_law(t, x_prev).logpdf(x) + self.log_likelihood(t, x_prev, x)
+
+    def is_missing(self, t: int) -> bool:
+        """Whether nothing at all was observed at `t`."""
+        return self.observations.has_gaps and bool(np.all(np.isnan(self.data[t])))
+
+    def has_gaps(self, t: int) -> bool:
+        """Whether any component of the observation at `t` is missing."""
+        return self.observations.has_gaps and bool(np.any(np.isnan(self.data[t])))
+
+    def y_prev(self, method: str, t: int, x_prev: Array) -> Array:
+        """The previous observation, if there is one and the model's `method` asks for it."""
+        is_wanted = x_prev is not None and self.laws.names(method, "y_prev")
+        return self.data[t - 1] if is_wanted else None
+
+    def simulate(
+        self, start: int, n_steps: int, n: int, x_prev: np.ndarray | None, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`n` paths of states and observations from step `start`, given the data before it."""
+        y_prev = self.data[start - 1] if start else None
+        return simulate(self.model, start, n_steps, n, x_prev, y_prev, rng)
