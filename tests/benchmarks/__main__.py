@@ -10,7 +10,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from tests.benchmarks import against_peers, overheads, scaling, starting
+from tests.benchmarks import against_peers, fitting, overheads, scaling, starting
 from tests.benchmarks.bench import Bench
 
 USUAL = [
@@ -22,6 +22,10 @@ USUAL = [
     against_peers.sir,
     against_peers.pmmh,
     against_peers.backward,
+    fitting.small_filters,
+    fitting.exact_filters,
+    fitting.streaming,
+    fitting.quickstart,
     overheads.floor,
     overheads.moments,
     overheads.stepping,

@@ -39,7 +39,7 @@ def sir(bench):
 
 def pmmh(bench):
     n_iterations, n_steps = bench.size((400, 500), (40, 100))
-    options, targets = problems.filtering("volatility", 200, n_steps), {"particles": 40}
+    options, targets = problems.filtering("volatility", 200, n_steps), {"particles": 50}
     entries = _entries(bench, "pmmh", targets, n_iterations=n_iterations, **options)
     work = f"PMMH, 200 particles, {n_steps} steps, per iteration of a chain of {n_iterations}"
     _compare(bench, work, entries, targets, answer="mean of μ", per=n_iterations, n_rounds=3)

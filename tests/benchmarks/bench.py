@@ -7,10 +7,11 @@ import tempfile
 import numpy as np
 
 from tests.benchmarks import report
-from tests.benchmarks.processes import Worker, peer_python, versions
+from tests.benchmarks.processes import ROOT, Worker, peer_python, release_folder, versions
 from tests.benchmarks.report import duration, number
 from tests.benchmarks.timing import Entry, interleave, tolerance
 
+OURS = ("feynkac", "release")
 PACKAGES = {
     "feynkac": ["feynkac", "numpy", "scipy", "numba", "llvmlite"],
     "particles": ["particles", "numpy", "scipy", "numba"],
@@ -20,6 +21,7 @@ TITLES = {
     "setting": "Hardware and versions",
     "peers": "Warm times, and each peer's time over ours",
     "first calls": "First calls, compilation included",
+    "release": "Fitting: the last release's time over ours",
     "figures": "Overheads and baselines",
     "start-up": "Start-up",
     "efficiency": "Variance of log Z × time (lower is better)",
@@ -52,16 +54,19 @@ class Bench(contextlib.ExitStack):
     def worker(self, library="feynkac"):
         """The library's long-lived process. It starts with an empty cache of compiled code."""
         if library not in self._workers or not self._workers[library].is_alive:
-            python = sys.executable if library == "feynkac" else peer_python(library)
-            self.describe(library, versions(python, PACKAGES[library]))
+            python = sys.executable if library in OURS else peer_python(library)
+            folder = release_folder() if library == "release" else ROOT
+            if library in PACKAGES:
+                self.describe(library, versions(python, PACKAGES[library]))
             caches = {
                 name: self.folder() for name in ("FEYNKAC_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR")
             }
-            self._workers[library] = self.enter_context(Worker(python, **caches))
+            self._workers[library] = self.enter_context(Worker(python, folder, **caches))
         return self._workers[library]
 
     def entry(self, job, library="feynkac", **options):
-        return Entry(self.worker(library), f"{library}_jobs.{job}", options)
+        jobs = "feynkac" if library in OURS else library
+        return Entry(self.worker(library), f"{jobs}_jobs.{job}", options)
 
     def race(self, work, entries, n_rounds=7):
         """Time `entries`, a mapping by name, and return their warm times in the same order."""

@@ -1,14 +1,17 @@
 """Installs the peers, and starts and talks to worker processes."""
 
 import contextlib
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 REQUIREMENTS = {"particles": ["particles", "numpy<2"], "smcx": ["smcx", "jax"]}
+RELEASE = "0fcc72f"
 
 
 class WorkerError(RuntimeError):
@@ -16,13 +19,16 @@ class WorkerError(RuntimeError):
 
 
 class Worker:
-    """A process running `worker.py`, with `environment` added to this one's."""
+    """A process running `worker.py`, with `environment` added to this one's.
 
-    def __init__(self, python=sys.executable, **environment):
+    It imports feynkac from `folder`.
+    """
+
+    def __init__(self, python=sys.executable, folder=ROOT, **environment):
         self._process = subprocess.Popen(
             [python, "-m", f"{__package__}.worker"],
-            cwd=ROOT,
-            env=os.environ | environment,
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -61,6 +67,15 @@ def peer_python(peer):
         install = [python, "-m", "pip", "install", "--quiet", *REQUIREMENTS[peer]]
         subprocess.run(install, check=True, stdout=sys.stderr)
     return python
+
+
+def release_folder():
+    """A folder that holds the package as it was last released, unpacked from git if need be."""
+    folder = ROOT / ".peers" / RELEASE
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", RELEASE, "feynkac"], cwd=ROOT)
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    return folder
 
 
 def versions(python, packages):

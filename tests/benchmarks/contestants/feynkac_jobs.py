@@ -5,6 +5,7 @@ import functools
 import json
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import attrs
 import numpy as np
@@ -59,6 +60,41 @@ def particle_filter(
 def smc2(seed, data, **sizes):
     data = np.array(data)
     return lambda: fk.SMC2(Volatility, PRIOR, data, engine=COMPILED, rng=seed, **sizes).run().log_z
+
+
+def streamed_smc2(seed, data, **sizes):
+    def work():
+        run = fk.SMC2(Volatility, PRIOR, [], engine=COMPILED, rng=seed, **sizes)
+        return [run.update(y) for y in data][-1].log_z
+
+    return work
+
+
+def tempered_nile(seed, **sizes):
+    sds = {"state_sd": dist.Gamma(2, 25), "observation_sd": dist.Gamma(2, 60)}
+    prior, nile = sds | {"initial_mean": 1000.0, "initial_sd": 300.0}, fk.datasets.nile()
+    options = {"inner": fk.Kalman, "rng": seed} | sizes
+    return lambda: fk.TemperedSMC(fk.models.LocalLevel, prior, nile, **options).run().log_z
+
+
+def quickstart(seed, is_counted=False):
+    """The fit of `tutorials/quickstart.py`. Its answer may instead be its particle-steps."""
+    returns, sizes = fk.datasets.eur_usd_returns(), {"n_theta": 500, "n_x": 250, "n_moves": 3}
+
+    def work():
+        return fk.SMC2(Volatility, PRIOR, returns, rng=3, **sizes).run().log_z
+
+    def count():
+        from feynkac.inference.inner import particles
+
+        with mock.patch.object(particles, "run_filters", wraps=particles.run_filters) as spy:
+            work()
+        batches = [call.args[0] for call in spy.call_args_list]
+        return sum(
+            np.count_nonzero(b.programs[:, 0]) * b.policy.n * (b.stop - b.start) for b in batches
+        )
+
+    return count if is_counted else work
 
 
 def pmmh(seed, model, parameters, data, n, n_iterations):
