@@ -15,7 +15,15 @@ from feynkac.errors import (
 )
 from feynkac.exact import ExtendedKalman, ForwardBackward, Kalman, UnscentedKalman
 from feynkac.exact.results import Smoothed
-from feynkac.feynman_kac import Auxiliary, Bootstrap, FeynmanKac, Guided, GuidedOptimal, Independent
+from feynkac.feynman_kac import (
+    Auxiliary,
+    Bootstrap,
+    FeynmanKac,
+    Filtering,
+    Guided,
+    GuidedOptimal,
+    Independent,
+)
 from feynkac.importance import WeightedSample, importance_sample
 from feynkac.inference import (
     PMMH,
@@ -31,6 +39,7 @@ from feynkac.inference.chains import ChainStep
 from feynkac.inference.smc2 import SMC2Step
 from feynkac.inference.tempered import TemperedStep
 from feynkac.models import StateSpaceModel, StaticModel
+from feynkac.models.observed import ObservedModel
 from feynkac.models.simulation import Forecast
 from feynkac.results.steps import Result, Step
 from feynkac.schedules import EssBelow, Every, Never
@@ -56,6 +65,7 @@ __all__ = [
     "ExtendedKalman",
     "FeynkacError",
     "FeynmanKac",
+    "Filtering",
     "Fit",
     "Forecast",
     "ForwardBackward",
@@ -67,6 +77,7 @@ __all__ = [
     "MemoryLimitError",
     "ModelError",
     "Never",
+    "ObservedModel",
     "ParticleGibbs",
     "Posterior",
     "Result",

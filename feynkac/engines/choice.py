@@ -17,9 +17,10 @@ _LARGE_BESIDE_A_TRACE = 1_000_000  # particles × steps in one filter
 
 
 class Engine:
-    """The engine of one run: what the user asked for, and what tracing has shown so far.
+    """Decides, for one run, what is compiled and what is left to NumPy, and remembers why.
 
-    The run has filters of `n` particles, and is expected to need about `n_filters` of them.
+    `requested` is the user's ``engine=`` option. The run is expected to need about `n_filters`
+    filters of `n` particles each, which sets how much compiling is worth the wait.
 
     Attributes
     ----------
@@ -28,7 +29,7 @@ class Engine:
     obstacle : str or None
         Why some parameter values have had to be traced one at a time.
     n_traced_alone : int
-        How many have, in this process.
+        How many parameter values have been traced one at a time.
     n_over_budget : int
         The largest `n` for which compiling was found not to pay, or −1.
     """

@@ -56,12 +56,15 @@ def read_moments(records: Floats, layout: Layout) -> tuple[Floats, Floats]:
 
 
 class FilterState(NamedTuple):
-    """A particle filter after `n_taken` steps. Before the first, it has no cloud or layout."""
+    """All that a particle filter needs in order to go on after `n_taken` steps."""
 
     n_taken: int
     layout: Layout
+    """The shape and type of one particle. It means nothing before the first step."""
     cloud: Floats
+    """The weighted particles. It is empty before the first step."""
     record: Floats
+    """The latest step's effective sample size, log Z and so on, in the columns named above."""
 
     @classmethod
     def at_start(cls, n: int) -> "FilterState":

@@ -1,7 +1,7 @@
 """The compiled programs of one filter, and the errors that their statuses stand for."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from feynkac.engines.choice import Engine
 from feynkac.engines.compiled.codegen.kernels import BAD_STATE, FIRST_CHECK
@@ -83,9 +83,11 @@ def compile_for_all(
     checked. Raises `CannotCompileError` if they do not hold.
     """
 
-    def compile(subject: FeynmanKac, task: Task, *steps: Any) -> Program:
+    def compile(
+        subject: FeynmanKac, task: Task, first: int, stop: int, given: Layout | None
+    ) -> Program:
         its_value = real if subject is traced else real.step_rules().preview()
-        return engine.compiler.compile(subject, task, *steps, real=its_value)  # type: ignore[misc]
+        return engine.compiler.compile(subject, task, first, stop, given, real=its_value)
 
     programs = compile_filter(compile, traced, Tasks.of(traced), start, layout)
     assert programs is not None

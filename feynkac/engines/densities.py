@@ -1,4 +1,4 @@
-"""A task that scores given particles, ready to be swept over clouds on either engine."""
+"""Log-densities of particles that already exist, as smoothers and particle Gibbs need them."""
 
 from typing import Any
 
@@ -9,16 +9,21 @@ from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiling import failure
 from feynkac.engines.numpy_engine import NumpyProgram
 from feynkac.engines.tasks import Task
+from feynkac.feynman_kac import FeynmanKac
 
 _WORK_PER_CALL = 30_000_000  # particles × steps × nodes
 
 
 class Density:
-    """`task` for the steps from `start` to `stop`, on clouds of `n` particles."""
+    """Evaluates a log-density such as log f(x | x_prev) for `n` pairs of states at a time.
+
+    `task` says which density of `subject` is meant. It is compiled for the steps from `start` up
+    to `stop` if `engine` allows that, and is otherwise computed by NumPy.
+    """
 
     def __init__(
         self,
-        subject: Any,
+        subject: FeynmanKac,
         task: Task,
         engine: Engine,
         layout: Layout,

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import Floats, shape_of
+from feynkac.arrays import Array, Floats, shape_of
 from feynkac.engines.clouds import read_particles, write_particles
 from feynkac.engines.compiled.graph import KINDS, Layout
 from feynkac.engines.sweeps import RAISED
 from feynkac.engines.tasks import Task
 from feynkac.errors import DataError, FeynkacError, ModelError
+from feynkac.feynman_kac import FeynmanKac
 from feynkac.models.laws import SUMMED, at_step
 
 _LARGEST_EXACT_INTEGER = 2**53
@@ -35,7 +36,7 @@ class _StepSeed(np.random.bit_generator.ISpawnableSeedSequence):
 
 
 def generator_for(key: int, t: int, purpose: bytes = b"") -> np.random.Generator:
-    """The generator of one filter at one step."""
+    """The random numbers for step `t` of the filter with this `key`, which alone fix them."""
     # Seeding a new generator would cost more than a step of a small filter.
     idle = _this_thread.__dict__.setdefault("idle", [])
     rng = idle.pop() if idle else np.random.Generator(np.random.PCG64DXSM(_StepSeed()))  # type: ignore[arg-type]
@@ -57,15 +58,20 @@ def release(rng: np.random.Generator) -> None:
 
 
 class NumpyProgram:
-    """Carries out `task` on clouds of `n` particles, as a kernel would."""
+    """Carries out `task` on clouds of `n` particles by calling the methods of `subject`.
 
-    def __init__(self, subject: Any, task: Task, n: int, layout: "Layout | NumpyProgram") -> None:
+    It is called as a compiled kernel is, so the filter's loop need not know which it has.
+    """
+
+    def __init__(
+        self, subject: FeynmanKac, task: Task, n: int, layout: "Layout | NumpyProgram"
+    ) -> None:
         """`layout` is that of the particles, or the program whose latest draws decide it."""
         self.subject, self.task, self.n = subject, task, n
-        self.layout: Any = layout
+        self.layout: Layout = layout.layout if isinstance(layout, NumpyProgram) else layout
         self._leader = layout if isinstance(layout, NumpyProgram) else None
         self.error: BaseException | None = None
-        self._first: tuple[Any, Any] | None = None
+        self._first: tuple[Array, Array] | None = None
 
     def begin(self, key: int) -> Layout:
         """Take step 0 ahead of time, since only that tells how large a cloud must be."""
@@ -73,8 +79,10 @@ class NumpyProgram:
         return self.layout
 
     def __call__(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> int:
-        """Return a status. What the model raises is kept in `error`, so that the loop can first
-        hand back the steps that it has taken.
+        """Take the cloud `source` through step `t` into `target`, and return a status.
+
+        An exception from the model is not raised but kept in `error`, so that the loop can first
+        hand back the steps that it has completed.
         """
         try:
             self._carry_out(t, key, source, target, shift)
@@ -98,7 +106,9 @@ class NumpyProgram:
         target[0, :n] = old - shift + log_weight
         target[0, n:] = -np.inf
 
-    def _evaluate(self, t: int, key: int, x_prev: Any, x: Any, is_alive: Any) -> tuple[Any, Any]:
+    def _evaluate(
+        self, t: int, key: int, x_prev: Array, x: Array, is_alive: Array
+    ) -> tuple[Array, Array]:
         if is_alive is not True:
             # A dead particle may lie where the model is undefined, so a live one stands in.
             stand_ins = np.where(is_alive, np.arange(self.n), np.argmax(is_alive))
@@ -120,8 +130,11 @@ class NumpyProgram:
             self.layout = layout
         return state, log_weight
 
-    def _require_constant(self, t: int, x_prev: Any, x: Any, log_weight: Any) -> None:
-        """One number for all particles is right only if it is also that of the last alone."""
+    def _require_constant(self, t: int, x_prev: Array, x: Array, log_weight: Array) -> None:
+        """Check a log-potential that is a single number: it may be a sum over particles by mistake.
+
+        A true constant stays the same when it is computed for one particle alone.
+        """
         alone = self.subject.log_potential(
             t, None if x_prev is None else x_prev[-1:], x[-1:].copy()
         )

@@ -16,7 +16,7 @@ from feynkac.engines.compiled.program import Program
 from feynkac.engines.numpy_engine import NumpyProgram, generator_for
 from feynkac.engines.records import Hooks, Policy
 from feynkac.errors import ModelError
-from feynkac.schedules import as_schedule
+from feynkac.schedules import Schedule, as_schedule
 
 
 @attrs.frozen
@@ -29,9 +29,9 @@ class Selection:
 
     @classmethod
     def of(
-        cls, n: int, schedule: Any, resampling: Any = "systematic", priority: Any = None
+        cls, n: int, schedule: Schedule, resampling: Any = "systematic", priority: Any = None
     ) -> "Selection":
-        """Check the options of these names."""
+        """The selection for `n` particles and the options of `SMC` that have these names."""
         name = getattr(resampling, "__name__", resampling)
         is_ours = name in schemes.SCHEMES and resampling in (name, getattr(schemes, name))
         if not is_ours and not callable(resampling):

@@ -25,7 +25,7 @@ class Task(NamedTuple):
     """Whether it scores given states `x`. Otherwise `x` is `None`."""
 
     def evaluate(
-        self, subject: FeynmanKac, t: Any, x_prev: Array, x: Array, n: int, rng: Any
+        self, subject: FeynmanKac, t: Array, x_prev: Array, x: Array, n: int, rng: Any
     ) -> tuple[Array, Array]:
         """Call the function, and check that it gives one log-weight for each particle."""
         state, returned = self.function(subject, t, x_prev, x, n, rng)
@@ -58,16 +58,21 @@ def _scoring(score: Callable[[FeynmanKac, int, Array, Array], Array]) -> Functio
 
 
 PROPAGATE = Task("log_potential", _move_and_weigh)
+"""Draw new states from M_t, and give their log G_t."""
 LOOK_AHEAD = Task(
     "log_look_ahead", _scoring(lambda fk, t, x_prev, _: fk.step_rules().log_look_ahead(t, x_prev))
 )
+"""Give the log of an auxiliary filter's guess at how well each particle will do at step t."""
 POTENTIAL = Task("log_potential", _scoring(lambda fk, *at: fk.log_potential(*at)), reads_x=True)
+"""Give log G_t for states that are already there, such as a path that is held fixed."""
 LINK = Task("transition", _scoring(lambda fk, *at: fk.step_rules().log_link(*at)), reads_x=True)
+"""Give the log-weight of `x_prev` as a parent of `x`, for backward sampling."""
 JOINT = Task("transition", _scoring(lambda fk, *at: fk.step_rules().log_joint(*at)), reads_x=True)
+"""Give step t's term in the log-density of a whole path."""
 
 
 class Tasks(NamedTuple):
-    """What a filter asks of its model. Each task becomes the one of `Programs` of that name."""
+    """All that a filter asks of its model. The loop gets them as `Programs` of the same names."""
 
     move: Task
     look_ahead: Task | None = None

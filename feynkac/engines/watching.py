@@ -4,6 +4,7 @@ import operator
 from typing import Any
 
 from feynkac.engines.compiled.tracing.fields import MAX_DEPTH, fields_of
+from feynkac.feynman_kac import FeynmanKac
 
 
 class FieldWatch:
@@ -15,11 +16,11 @@ class FieldWatch:
 
     __slots__ = ("_dicts", "_slots", "_values")
 
-    def __init__(self, feynman_kac: Any) -> None:
+    def __init__(self, feynman_kac: FeynmanKac) -> None:
         # This is read at every step, so each owner is reduced to the cheapest thing to read.
         self._dicts: list[dict[Any, Any]] = []
-        self._slots: list[tuple[Any, str]] = []
-        level = [feynman_kac]
+        self._slots: list[tuple[object, str]] = []
+        level: list[object] = [feynman_kac]
         for _ in range(MAX_DEPTH):
             owners, level = level, []
             for owner in owners:

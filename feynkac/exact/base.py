@@ -144,7 +144,7 @@ class ExactFilter(Run[Step, Result]):
 
     def _with_data(self, observations: Observations) -> Self:
         """The same filter for other observations, with no step taken."""
-        other = copy.copy(self)
+        other: Self = copy.copy(self)
         other._begin(observations)
         return other
 

@@ -1,7 +1,5 @@
 """The Kalman filter and smoother."""
 
-from typing import Any
-
 import numpy as np
 
 from feynkac.arrays import Floats
@@ -9,6 +7,7 @@ from feynkac.errors import ModelError
 from feynkac.exact.gaussian import GaussianFilter, propagate
 from feynkac.exact.results import GaussianForecast
 from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, tabulate
+from feynkac.models.base import StateSpaceModel
 from feynkac.models.linear_gaussian import LinearGaussian
 from feynkac.models.linear_system import AffineGaussian
 from feynkac.observations import Observations
@@ -109,7 +108,7 @@ class Kalman(GaussianFilter):
         self._system.observation.check_covers(n_steps)
 
 
-def _require_linear(model: Any) -> None:
+def _require_linear(model: StateSpaceModel) -> None:
     name = type(model).__name__
     if not isinstance(model, LinearGaussian):
         raise ModelError(

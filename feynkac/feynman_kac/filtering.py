@@ -18,7 +18,9 @@ class Filtering(FeynmanKac):
     r"""A Feynman–Kac model whose marginals are the filtering laws of `model` given `data`.
 
     To write a filter of your own, subclass this and define the three methods of `FeynmanKac`,
-    with the help of `observed_model`. Its moves and potentials must satisfy
+    with the help of ``self.observed_model``, an `ObservedModel`. `SMC`, the smoothers and the
+    samplers (as ``inner=``) then accept it as they accept `Bootstrap`. Its moves and potentials
+    must satisfy
 
     .. math:: M_t(x_{t-1}, x_t)\, G_t(x_{t-1}, x_t) = f_t(x_t \mid x_{t-1})\, g_t(y_t \mid x_t),
 
@@ -34,7 +36,7 @@ class Filtering(FeynmanKac):
     Examples
     --------
     >>> import feynkac as fk
-    >>> class Plain(Filtering):
+    >>> class Plain(fk.Filtering):
     ...     def sample_initial(self, n, rng):
     ...         return self.observed_model.state_law(0, None).sample(rng, n)
     ...     def sample_transition(self, t, x_prev, rng):
@@ -59,10 +61,7 @@ class Filtering(FeynmanKac):
 
     @property
     def observed_model(self) -> ObservedModel:
-        """The laws and the likelihood of each step.
-
-        :meta private:
-        """
+        """The model's laws and the likelihood of each observation, as an `ObservedModel`."""
         # It is not stored, since `model` may be replaced and the compiler replaces `data`.
         return ObservedModel(self.model, self._observations, self.data)
 
@@ -87,7 +86,11 @@ class Filtering(FeynmanKac):
 
 
 class FilteringRules(StepRules):
-    """The rules of a filter. `is_fg` says that its M_t G_t is the model's f_t g_t."""
+    """The rules of a filter, which can use the densities of its state-space model.
+
+    `is_fg` says that the filter's M_t G_t is known to equal the model's f_t g_t. That is not known
+    of a subclass that redefines a move or a potential of a complete filter.
+    """
 
     __slots__ = ("is_fg",)
     feynman_kac: Filtering
@@ -184,7 +187,7 @@ def inherits_steps(feynman_kac: FeynmanKac, base: type[FeynmanKac]) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _origin(kind: Any) -> type[Filtering]:
+def _origin(kind: type[Filtering]) -> type[Filtering]:
     """The first complete filter among the ancestors of `kind`: the one that promised M G = f g."""
     filters = (base for base in reversed(kind.__mro__) if issubclass(base, Filtering))
     return next((base for base in filters if not inspect.isabstract(base)), kind)

@@ -9,13 +9,16 @@ import inspect
 import re
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from feynkac.arrays import Array, as_array, call_for_step, is_traced, private_copy, shape_of
 from feynkac.distributions import Distribution, as_distribution
 from feynkac.errors import DataError, FeynkacError, ModelError
+
+if TYPE_CHECKING:
+    from feynkac.models.base import StateSpaceModel
 
 _OPTIONAL = ("x_prev", "y_prev")
 SUMMED = (
@@ -95,7 +98,7 @@ class Law:
 class Laws:
     """The laws of one model."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: "StateSpaceModel") -> None:
         self.model = model
 
     def initial(self) -> Law:

@@ -10,16 +10,20 @@ from feynkac.observations import Observations
 
 
 class ObservedModel:
-    """What a filter needs to know of `model` once `observations` have been made.
+    """A state-space model together with its data, as a filter sees it.
 
-    It passes ``x_prev`` and ``y_prev`` to the methods that name them, and allows for missing
-    values. In every method, `x_prev` is `None` at t = 0.
+    A `Filtering` has one as ``self.observed_model``. It calls the model's methods, passes
+    ``x_prev`` and ``y_prev`` to those that name them, checks what they return, and allows for
+    missing values. In every method, `x_prev` is `None` at t = 0.
 
-    Parameters
+    A law that it returns has ``sample(rng, n)``, which draws one value for each of `n` particles,
+    ``logpdf(x)``, and ``distribution``, the object that the model itself returned.
+
+    Attributes
     ----------
-    data
-        The values of `observations`. While a model is being compiled, this is a view of them
-        that a stand-in for `t` can index.
+    model : StateSpaceModel
+    data : numpy.ndarray
+        The observations, one row a step, with NaN where one is missing.
 
     Examples
     --------
@@ -38,6 +42,7 @@ class ObservedModel:
         self, model: StateSpaceModel, observations: Observations, data: Floats | None = None
     ) -> None:
         self.model, self.laws, self.observations = model, Laws(model), observations
+        # While the model is compiled, `data` is a view that a stand-in for t can index.
         self.data = observations.values if data is None else data
 
     def state_law(self, t: int, x_prev: Array) -> Law:
@@ -68,13 +73,19 @@ class ObservedModel:
         return self.observations.has_gaps and bool(np.any(np.isnan(self.data[t])))
 
     def y_prev(self, method: str, t: int, x_prev: Array) -> Array:
-        """The previous observation, if there is one and the model's `method` asks for it."""
+        """The previous observation, if there is one and the model's `method` asks for it.
+
+        :meta private:
+        """
         is_wanted = x_prev is not None and self.laws.names(method, "y_prev")
         return self.data[t - 1] if is_wanted else None
 
     def simulate(
         self, start: int, n_steps: int, n: int, x_prev: np.ndarray | None, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`n` paths of states and observations from step `start`, given the data before it."""
+        """`n` paths of states and observations from step `start`, given the data before it.
+
+        :meta private:
+        """
         y_prev = self.data[start - 1] if start else None
         return simulate(self.model, start, n_steps, n, x_prev, y_prev, rng)

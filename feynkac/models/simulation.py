@@ -13,6 +13,8 @@ from feynkac.resources.limits import require_memory
 if TYPE_CHECKING:
     import pandas as pd
 
+    from feynkac.models.base import StateSpaceModel
+
 
 @attrs.frozen(eq=False, repr=False)
 class Forecast:
@@ -61,7 +63,7 @@ def forecast_size(horizon: int, n_draws: int) -> tuple[int, int]:
 
 
 def simulate(
-    model: Any,
+    model: "StateSpaceModel",
     start: int,
     n_steps: int,
     n: int,

@@ -15,6 +15,8 @@ from feynkac.results.tables import to_frame
 if TYPE_CHECKING:
     import pandas as pd
 
+    from feynkac.engines.history import History
+
 
 class Step(NamedTuple):
     """The summary of one step of a filter.
@@ -63,7 +65,7 @@ class Result:
     log_z: float
     engine: str
     summaries: Mapping[str, np.ndarray] = attrs.field(converter=_read_only)
-    history: Any = None
+    history: "History | None" = None
     _observations: Observations | None = None
     quantile_levels: dict[str, tuple[float, ...]] = attrs.Factory(dict)
 

@@ -14,7 +14,10 @@ from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
 
 @attrs.define(slots=False)
 class Position:
-    """All that a step changes. The arrays for users are made when they are first asked for."""
+    """All that a step of `SMC` changes, in one object, so that a step is taken whole or not at all.
+
+    The particles and weights that users see are made from `state` when they are first asked for.
+    """
 
     state: FilterState
     n: int

@@ -117,7 +117,7 @@ def _go_back(
         )
 
 
-def _check(history: Any) -> None:
+def _check(history: object) -> None:
     if not isinstance(history, History):
         raise TypeError(
             f"Smoothing needs a History, not {history!r}. Run SMC with keep_history=True and "

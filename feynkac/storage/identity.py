@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
+from feynkac.members import members_of
 from feynkac.storage.inspection import author, digest, fields, summarise
 
 PYTHON = f"{sys.implementation.name}-{sys.version_info.major}.{sys.version_info.minor}"
@@ -278,10 +279,10 @@ def _is_users(definition: Any) -> bool:
 def _members(kind: type) -> dict[str, Any]:
     """The methods and class attributes that the user wrote, inherited ones included."""
     members: dict[str, Any] = {}
-    for base in filter(_is_users, kind.__mro__):
-        for name, member in vars(base).items():
-            if _is_written(base, name, member):
-                members[f"{base.__name__}.{name}" if name in members else name] = member
+    for member in members_of(kind):
+        owner, name, value = member
+        if not member.is_slot and _is_users(owner) and _is_written(owner, name, value):
+            members[f"{owner.__name__}.{name}" if name in members else name] = value
     return dict(sorted(members.items()))
 
 
@@ -294,7 +295,7 @@ def _is_written(owner: type, name: str, member: Any) -> bool:
         if is_generated and (attrs.has(owner) or dataclasses.is_dataclass(owner)):
             return False
         return author(member.__module__) != "feynkac"
-    return name != "_abc_impl" and type(member).__name__ != "member_descriptor"
+    return name != "_abc_impl"
 
 
 def _declared_defaults(kind: type) -> dict[str, Any]:

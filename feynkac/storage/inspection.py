@@ -9,6 +9,8 @@ import sysconfig
 from types import CodeType, FunctionType, MemberDescriptorType
 from typing import Any, Literal, NamedTuple
 
+from feynkac.members import members_of
+
 _LAYOUT_ONLY = frozenset({"NOP", "EXTENDED_ARG", "PUSH_NULL", "RESUME", "PRECALL"})
 
 
@@ -97,24 +99,23 @@ def fields(value: Any) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(kind: type) -> tuple[dict[str, Any], frozenset[str], bool]:
+def _layout(kind: type) -> tuple[dict[str, MemberDescriptorType], frozenset[str], bool]:
     """The slots of a class, the names to leave out, and whether it is feynkac's own."""
     slots, hidden = {}, set()
-    for base in kind.__mro__:
-        members = vars(base)
-        declared = {field.name for field in members.get("__attrs_attrs__", ())}
-        mentioned = set(members) | declared
-        for name, member in members.items():
+    for member in members_of(kind):
+        owner, name, value = member
+        declared = [field.name for field in vars(owner).get("__attrs_attrs__", ())]
+        mentioned = [name, *declared]
+        if member.is_slot:
             # A slot of an attrs class that is not a field holds a cached property.
-            if isinstance(member, MemberDescriptorType):
-                if name in declared or "__attrs_attrs__" not in members:
-                    slots[name] = member
-            elif isinstance(member, functools.cached_property):
-                hidden.add(name)
-            elif isinstance(member, FunctionType):
-                mentioned.update(member.__code__.co_names)
-        if author(base.__module__) == "feynkac":
-            hidden.update(name for name in mentioned if name.startswith("_"))
+            if name in declared or "__attrs_attrs__" not in vars(owner):
+                slots[name] = value
+        elif isinstance(value, functools.cached_property):
+            hidden.add(name)
+        elif isinstance(value, FunctionType):
+            mentioned += value.__code__.co_names
+        if author(owner.__module__) == "feynkac":
+            hidden.update(each for each in mentioned if each.startswith("_"))
     return slots, frozenset(hidden), author(kind.__module__) == "feynkac"
 
 

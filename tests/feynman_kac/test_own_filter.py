@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import feynkac as fk
+from feynkac import Filtering
 from feynkac import distributions as dist
 from feynkac.collectors import Moments, Predictions
-from feynkac.feynman_kac import Filtering
 from feynkac.smoothing import FixedLag, Paris, backward_sample, genealogy_sample
 from tests.inference.problems import AR, PRIOR, Y, exact, linear_ar, moments
 from tests.support import assert_mean_matches, assert_unbiased

@@ -2,13 +2,13 @@
 
 import traceback
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from feynkac.arrays import Indices
 from feynkac.engines.compiled.budget import Budget
-from feynkac.engines.compiled.graph import FEW_STEPS, Graph, Layout, cover
+from feynkac.engines.compiled.graph import FEW_STEPS, Graph, Layout, StepNumbers, cover
 from feynkac.engines.compiled.program import Program, Variant
 from feynkac.engines.compiled.tracing.cells import common_kind
 from feynkac.engines.compiled.tracing.fields import with_tables
@@ -21,9 +21,7 @@ from feynkac.engines.compiled.tracing.verification import (
 )
 from feynkac.engines.tasks import Task
 from feynkac.errors import PACKAGE_FOLDER, CannotCompileError, DataError, ModelError
-
-if TYPE_CHECKING:
-    from feynkac.feynman_kac import FeynmanKac
+from feynkac.feynman_kac import FeynmanKac
 
 # Two stand-ins for the particle count, so that anything computed from it shows as a difference.
 _TRACED_SIZES = 131, 137
@@ -40,8 +38,8 @@ class _Untrusted(Exception):
 class _Request(NamedTuple):
     """What is being compiled."""
 
-    subject: "FeynmanKac"
-    real: "FeynmanKac"
+    subject: FeynmanKac
+    real: FeynmanKac
     """What NumPy runs to check the trace: `subject`, with numbers for any stand-ins in it."""
     task: Task
     audit: Audit | None
@@ -69,12 +67,12 @@ class Compiler:
 
     def compile(
         self,
-        subject: "FeynmanKac",
+        subject: FeynmanKac,
         task: Task,
         start: int,
         stop: int,
         layout: Layout | None,
-        real: "FeynmanKac | None" = None,
+        real: FeynmanKac | None = None,
     ) -> Program:
         """The program for the steps from `start` to `stop`, on particles of this `layout`.
 
@@ -105,7 +103,7 @@ class Compiler:
             raise CannotCompileError(change)
         return program
 
-    def _budget(self, subject: "FeynmanKac") -> Budget | None:
+    def _budget(self, subject: FeynmanKac) -> Budget | None:
         return Budget(self.n, self._n_filters * subject.n_steps) if self._n_filters else None
 
     def _compile(self, request: _Request, start: int, stop: int, layout: Layout | None) -> Program:
@@ -146,7 +144,7 @@ class Compiler:
             return self._trace_all(request, steps, layout._replace(kind=kind))
         return variants, layout
 
-    def _trace(self, request: _Request, steps: Any, layout: Layout | None) -> Variant:
+    def _trace(self, request: _Request, steps: StepNumbers, layout: Layout | None) -> Variant:
         subject, real, task, audit, budget = request
         try:
             variant = record_call(subject, task, steps, layout, _TRACED_SIZES[0])
@@ -201,7 +199,7 @@ def failure_in_tracing(error: BaseException) -> str:
     )
 
 
-def _place_of(subject: "FeynmanKac") -> str:
+def _place_of(subject: FeynmanKac) -> str:
     """Where a fault that belongs to no one line should be looked for."""
     owner = getattr(subject, "model", subject)
     method = getattr(owner, "transition", None) or getattr(owner, "sample_transition", None)

@@ -26,14 +26,19 @@ and share one kernel.
 import functools
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
 from feynkac.arrays import Indices
 from feynkac.errors import CannotCompileError, FeynkacError
 
+if TYPE_CHECKING:
+    from feynkac.engines.compiled.parameters.terms import Term
+
 Node: TypeAlias = tuple[Any, ...]
+StepNumbers: TypeAlias = Indices | tuple[int, ...]
+"""The steps, in increasing order, for which something is traced."""
 Checks: TypeAlias = Mapping[int, tuple[type[FeynkacError], str]]
 """For each node that can fail, its position, and the type and the text of its error."""
 
@@ -75,7 +80,7 @@ class Graph(NamedTuple):
 class Input(NamedTuple):
     """Where a slot's value comes from: one element of a `term`, or all of it for a table."""
 
-    term: Any
+    term: "Term"
     element: int | None
 
     @property
@@ -90,7 +95,7 @@ class Tape:
     While the body of a ``repeat`` is traced, `clock` is that node and `steps` are its passes.
     """
 
-    def __init__(self, n: int, steps: Any) -> None:
+    def __init__(self, n: int, steps: StepNumbers) -> None:
         self.n, self.steps = n, steps
         self.nodes: list[Node] = []
         self.constants: list[Any] = []

@@ -14,6 +14,7 @@ from feynkac.engines.compiled.parameters.terms import example_of
 from feynkac.engines.compiled.tracing.indexing import Rows, Table
 from feynkac.engines.compiled.tracing.symbols import HANDLERS
 from feynkac.feynman_kac import FeynmanKac
+from feynkac.members import members_of
 from feynkac.models import StateSpaceModel
 
 MAX_DEPTH = 4
@@ -41,12 +42,12 @@ def declared_names(cls: Any) -> tuple[str, ...] | None:
         return None
     if issubclass(cls, type | tuple | dict | list | np.ndarray):
         return None
-    members = {name: item for owner in cls.__mro__[::-1] for name, item in vars(owner).items()}
+    in_force = {member.name: member for member in reversed(list(members_of(cls)))}
     return tuple(
         name
-        for name, item in members.items()
-        if (type(item) is types.MemberDescriptorType and not name.startswith("__"))
-        or (type(item) is np.ndarray and "__dict__" in members)
+        for name, member in in_force.items()
+        if (member.is_slot and not name.startswith("__"))
+        or (type(member.value) is np.ndarray and "__dict__" in in_force)
     )
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from feynkac.arrays import is_traced
 from feynkac.engines.compiled.tracing.fields import is_library
 from feynkac.errors import CannotCompileError
+from feynkac.members import slots_of
 
 _ENTRY_POINTS = frozenset(
     {"initial", "transition", "observation", "initial_proposal", "proposal", "log_look_ahead"}
@@ -152,7 +153,7 @@ class Audit:
     def _visit_instance(self, value: Any) -> None:
         cls: Any = type(value)
         self._visit(cls, label := cls.__name__)
-        for name in _slots(cls):
+        for _, name, _ in slots_of(cls):
             self._visit(self._watch_attribute(value, name, f"{label}.{name}"), f"{label}.{name}")
         if hasattr(value, "__dict__"):
             self._watch_members(value, label)
@@ -296,12 +297,6 @@ def _is_unrepeatable(value: Any) -> bool:
 
 def _is_ours(cls: type) -> bool:
     return cls.__module__.startswith("feynkac.")
-
-
-@functools.lru_cache(maxsize=256)
-def _slots(cls: type) -> tuple[str, ...]:
-    members = (item for owner in cls.__mro__ for item in vars(owner).items())
-    return tuple(name for name, item in members if type(item) is types.MemberDescriptorType)
 
 
 def _are_identical(first: list[Any], second: list[Any]) -> bool:

@@ -1,27 +1,33 @@
 """Traces a task once, for as many steps as one graph holds for."""
 
-from typing import Any
-
 import numpy as np
 
-from feynkac.engines.compiled.graph import MAX_NODES, Graph, Layout, Tape
+from feynkac.arrays import Array
+from feynkac.engines.compiled.graph import MAX_NODES, Graph, Layout, StepNumbers, Tape
 from feynkac.engines.compiled.program import Variant
 from feynkac.engines.compiled.tracing import functions  # noqa: F401 (registers its handlers)
 from feynkac.engines.compiled.tracing.cells import assemble, lift
 from feynkac.engines.compiled.tracing.generator import TracingGenerator
 from feynkac.engines.compiled.tracing.symbols import PARTICLES, PLAIN, Scalar
 from feynkac.engines.tasks import Task
+from feynkac.feynman_kac import FeynmanKac
 
 
 class TraceFailed(Exception):
     """The model, or the tracer, raised the exception that is this one's cause at `steps`."""
 
-    def __init__(self, steps: Any) -> None:
+    def __init__(self, steps: StepNumbers) -> None:
         self.steps = steps
 
 
 def record_call(
-    subject: Any, task: Task, steps: Any, layout: Any, n: int, *, is_real: bool = False
+    subject: FeynmanKac,
+    task: Task,
+    steps: StepNumbers,
+    layout: Layout | None,
+    n: int,
+    *,
+    is_real: bool = False,
 ) -> Variant:
     """Trace the first of `steps`, with `n` standing for the number of particles.
 
@@ -72,7 +78,8 @@ def are_equal(first: Variant, second: Variant) -> bool:
     )
 
 
-def _particles(tape: Tape, name: str, layout: Layout) -> Any:
+def _particles(tape: Tape, name: str, layout: Layout | None) -> Array:
+    assert layout is not None
     kind = layout.kind
     cells = [Scalar(tape, tape.add(name, kind, j), kind, PARTICLES) for j in range(layout.width)]
     return assemble(cells, (tape.n, *layout.shape), 0)

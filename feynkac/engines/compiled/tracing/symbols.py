@@ -91,9 +91,8 @@ class Symbol(StandIn):
         return np.array(values, dtype).reshape(self.shape)
 
     def __bool__(self) -> bool:
-        (value,) = self.astype(bool)._settle(
-            "`if`, `and`, min() or max() on particles; use np.where"
-        )
+        truth: Symbol = self.astype(bool)
+        (value,) = truth._settle("`if`, `and`, min() or max() on particles; use np.where")
         return bool(value)
 
     def __float__(self) -> float:
@@ -101,7 +100,8 @@ class Symbol(StandIn):
         return float(value)
 
     def __int__(self) -> int:
-        (value,) = self.astype(int)._settle("int() on particles; use .astype(int)")
+        whole: Symbol = self.astype(int)
+        (value,) = whole._settle("int() on particles; use .astype(int)")
         return int(value)
 
     def __index__(self) -> int:

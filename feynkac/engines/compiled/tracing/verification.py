@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import as_array
+from feynkac.arrays import Array, as_array
 from feynkac.distributions.family import as_shape
-from feynkac.engines.compiled.graph import DTYPES
+from feynkac.engines.compiled.graph import DTYPES, Layout
 from feynkac.engines.compiled.program import Variant
 from feynkac.engines.compiled.tracing.generator import Draws
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.engines.tasks import Task
 from feynkac.errors import DataError, ModelError
+from feynkac.feynman_kac import FeynmanKac
 
 _MAX_PARTICLES = 8192
 _TOLERANCE = 1e-6
@@ -34,6 +35,10 @@ class _Replay(Draws):
     def __init__(self, n: int) -> None:
         self._n, self._source = n, np.random.Generator(np.random.SFC64(0))
 
+    def draw_for_each(self, name: str, *parameters: Array) -> Array:
+        """One draw for each particle, as a node of the graph makes it."""
+        return self._draw(name, self._n, *parameters)
+
     def _draw(self, name: str, size: Any, *parameters: Any) -> Any:
         shape = as_shape(size)
         axis = shape.index(self._n)
@@ -42,7 +47,9 @@ class _Replay(Draws):
         return _MOCK_DRAWS[name](np.moveaxis(u, -1, axis), *parameters)
 
 
-def agrees_with_numpy(subject: Any, task: Task, variant: Variant, layout: Any, n: int) -> bool:
+def agrees_with_numpy(
+    subject: FeynmanKac, task: Task, variant: Variant, layout: Layout | None, n: int
+) -> bool:
     """Whether the graph gives the model's own states and log-weights at its first step."""
     assert variant.graph is not None
     t, n = int(variant.steps[0]), _probe_size(n)
@@ -54,14 +61,7 @@ def agrees_with_numpy(subject: Any, task: Task, variant: Variant, layout: Any, n
     inputs = {
         name: each.reshape(n, -1).T.copy() for name, each in inputs.items() if each is not None
     }
-    replay = _Replay(n)
-    graph = Interpreter(
-        variant.graph.nodes,
-        variant.constants,
-        t,
-        inputs,
-        lambda name, *p: replay._draw(name, n, *p),
-    )
+    graph = Interpreter(variant.graph.nodes, variant.constants, t, inputs, _Replay(n).draw_for_each)
     graph.run()
     try:
         state, log_weight = task.evaluate(subject, t, x_prev, x, n, _Replay(n))
@@ -78,7 +78,9 @@ def agrees_with_numpy(subject: Any, task: Task, variant: Variant, layout: Any, n
     )
 
 
-def error_on_numpy(subject: Any, task: Task, t: int, layout: Any, n: int) -> Exception | None:
+def error_on_numpy(
+    subject: FeynmanKac, task: Task, t: int, layout: Layout | None, n: int
+) -> Exception | None:
     """What the model raises at step `t` on real particles, if anything."""
     n = _probe_size(n)
     try:
@@ -100,7 +102,10 @@ def _probe_size(n: int) -> int:
     return min(max(n, 67), _MAX_PARTICLES)
 
 
-def _probes(subject: Any, task: Task, t: int, layout: Any, n: int) -> tuple[Any, Any]:
+def _probes(
+    subject: FeynmanKac, task: Task, t: int, layout: Layout | None, n: int
+) -> tuple[Array, Array]:
+    """Real particles to pass as `x_prev` and `x`, or `None` where the task takes none."""
     if not t and not task.reads_x:
         return None, None
     rng = np.random.default_rng(0)
@@ -108,6 +113,7 @@ def _probes(subject: Any, task: Task, t: int, layout: Any, n: int) -> tuple[Any,
     second = (
         as_array(subject.sample_transition(t, first.copy(), rng)) if t and task.reads_x else first
     )
+    assert layout is not None
     dtype = DTYPES[layout.kind]
     return first.astype(dtype) if t else None, second.astype(dtype) if task.reads_x else None
 
