@@ -32,6 +32,7 @@ from feynkac.inference import (
     Fit,
     ParticleGibbs,
     Posterior,
+    Proposal,
     TemperedSMC,
     maximize_likelihood,
 )
@@ -80,6 +81,7 @@ __all__ = [
     "ObservedModel",
     "ParticleGibbs",
     "Posterior",
+    "Proposal",
     "Result",
     "SMC2Step",
     "SlowModelWarning",

@@ -4,6 +4,7 @@ from feynkac.inference.gibbs import ParticleGibbs
 from feynkac.inference.maximum_likelihood import Estimate, maximize_likelihood
 from feynkac.inference.pmmh import PMMH
 from feynkac.inference.posterior import Posterior
+from feynkac.inference.proposing import Proposal
 from feynkac.inference.results import Fit
 from feynkac.inference.smc2 import SMC2
 from feynkac.inference.tempered import TemperedSMC
@@ -15,6 +16,7 @@ __all__ = [
     "Fit",
     "ParticleGibbs",
     "Posterior",
+    "Proposal",
     "TemperedSMC",
     "maximize_likelihood",
 ]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -11,31 +11,63 @@ from feynkac.collectors.base import Collector, RecursiveCollector, as_collectors
 from feynkac.collectors.summaries import quantile_levels
 from feynkac.errors import DegeneracyWarning, FeynkacError, warn
 from feynkac.inference import tuning
-from feynkac.inference.banks import Faults
+from feynkac.inference.faults import Faults
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.problems import Problem
+from feynkac.inference.proposals import as_proposal
+from feynkac.inference.proposing import Proposal
 from feynkac.inference.results import Fit
 from feynkac.randomness import Seed, Streams
 from feynkac.results.summaries import Summaries
 from feynkac.running.checkpoints import adopt_streams
 from feynkac.running.run import Run, stray_stop
-from feynkac.weights import effective_distinct
+
+_MANY_FAULTS, _SHARE_OF_FAULTS = 10, 0.1
+
+
+class State(Protocol):
+    """What the state of every sampler has. It is immutable, and a step replaces it whole."""
+
+    @property
+    def step(self) -> Any:
+        """The latest step's summary, which is the sampler's own named tuple."""
+
+    @property
+    def faults(self) -> Faults:
+        """The parameter values that have failed so far."""
+
+    @property
+    def values(self) -> Floats:
+        """The current parameter vectors, one a row."""
+
+    @property
+    def n_x(self) -> int:
+        """The number of particles in each filter."""
+
 
 StepT = TypeVar("StepT")
+StateT = TypeVar("StateT", bound=State)
 
 
-class Sampler(Run[StepT, Fit]):
+class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
     """A sampler of parameters.
 
     A subclass gives `_take_step`, which makes a new state from the old one and changes nothing.
-    A state is a named tuple with the fields ``step`` and ``faults``, or `None` at first.
+    Before the first step, the state is `None`.
     """
 
+    _format_version = 2
     _is_by_time: ClassVar[bool] = False
 
     def __init__(
-        self, problem: Problem, n_x: Any, collectors: Iterable[Collector], rng: Seed
+        self,
+        problem: Problem,
+        n_x: int | str,
+        proposal: Proposal | None,
+        collectors: Iterable[Collector],
+        rng: Seed,
     ) -> None:
+        self._given_proposal = as_proposal(proposal)
         self._problem, self._streams = problem, Streams.from_seed(rng)
         self._n_x = 1 if problem.is_exact else tuning.auto_or_number("n_x", n_x)
         self._collectors = as_collectors(collectors)
@@ -45,7 +77,7 @@ class Sampler(Run[StepT, Fit]):
                     f"{type(collector).__name__} follows one genealogy, so only SMC takes it."
                 )
         self._summaries = Summaries()
-        self._state: Any = None
+        self._state: StateT | None = None
         self._warned_of: set[str] = set()
 
     @property
@@ -93,6 +125,7 @@ class Sampler(Run[StepT, Fit]):
                 raise stray_stop(self.t + 1) from error
             raise
         self._problem.engine.warn_if_slow(self._planned_filter_steps())
+        self._warn_of_faults(new.faults)
         if self._is_finished():
             self._warn_of_trouble()
         return new.step
@@ -102,12 +135,20 @@ class Sampler(Run[StepT, Fit]):
         return f"{type(self).__name__}({names}; {self.t + 1} steps taken)"
 
     @abstractmethod
-    def _take_step(self, state: Any, faults: Faults) -> Any:
+    def _take_step(self, state: StateT | None, faults: Faults) -> StateT:
         """The state after one more step."""
 
     @abstractmethod
     def _weighted_values(self) -> tuple[Floats, Floats]:
         """The posterior's parameter vectors and their weights."""
+
+    @abstractmethod
+    def _posterior(self, values: Floats, weights: Floats) -> Posterior:
+        """The posterior that `_weighted_values` make."""
+
+    @abstractmethod
+    def _diagnose(self) -> str | None:
+        """Why the finished run should not be trusted, if there is a reason."""
 
     @abstractmethod
     def _planned_filter_steps(self) -> float:
@@ -118,33 +159,37 @@ class Sampler(Run[StepT, Fit]):
         """The subclass's own options, which a checkpoint must share."""
 
     @abstractmethod
-    def _dump_state(self, state: Any) -> dict[str, Any]:
+    def _dump_state(self, state: StateT) -> dict[str, Any]:
         """What a checkpoint keeps of `state`, besides its step and faults."""
 
     @abstractmethod
-    def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> Any:
+    def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> StateT:
         """The state that `_dump_state` was given."""
 
     def _summarise(self) -> dict[str, Any]:
         """The latest step's row of the summaries, before the collectors add theirs."""
-        row = self._state.step._asdict()
+        row = self._latest().step._asdict()
         del row["t"]
         return row
 
-    def _posterior(self, values: Floats, weights: Floats) -> Posterior:
-        return Posterior(self._problem.prior.by_name(values), weights)
+    def _evidence(self) -> tuple[float, float] | tuple[None, None]:
+        """The log-evidence and its standard error, if the sampler estimates them."""
+        return None, None
 
     def _history(self) -> tuple[Posterior, ...] | None:
         return None
 
-    def _warn_of_trouble(self) -> None:
-        faults = self._state.faults
-        if faults.n_failed:
+    def _warn_of_faults(self, faults: Faults) -> None:
+        """A few failures in a prior's tails are normal, but many cut the prior short."""
+        if faults.n_failed >= max(_MANY_FAULTS, _SHARE_OF_FAULTS * faults.n_tried):
             self._warn_once(
                 "faults",
-                f"{faults.n_failed} of {faults.n_tried} parameter values were invalid or their "
-                f"filters died, and got zero weight or were rejected. The first: {faults.reason}",
+                f"{faults.n_failed} of the first {faults.n_tried} parameter values were invalid or "
+                "their filters died, so their likelihood counts as 0. If that is not meant, "
+                f"narrow the prior. The first: {faults.reason}",
             )
+
+    def _warn_of_trouble(self) -> None:
         if noise := tuning.noise_warning(self._problem):
             self._warn_once("noise", noise)
         if trouble := self._diagnose():
@@ -155,21 +200,7 @@ class Sampler(Run[StepT, Fit]):
             self._warned_of.add(topic)
             warn(message, DegeneracyWarning)
 
-    def _diagnose(self) -> str | None:
-        """Why the posterior should not be trusted, if the θ-particles have collapsed."""
-        values, weights = self._weighted_values()
-        floor, sizes = min(0.03 * len(weights), 10), self.summaries["ess"]
-        n_distinct = effective_distinct(values, weights) if values.size else len(weights)
-        if min(sizes.min(), n_distinct) >= floor:
-            return None
-        when = f"at step {sizes.argmin()}" if sizes.min() < floor else "by the end"
-        return (
-            f"The {len(weights)} θ-particles collapsed {when}, to an effective "
-            f"{min(sizes.min(), n_distinct):.1f}, so the evidence and perhaps the posterior are "
-            "unreliable. Check the data for outliers, or raise n_theta, n_x or n_moves."
-        )
-
-    def _latest(self) -> Any:
+    def _latest(self) -> StateT:
         if self._state is None:
             raise FeynkacError("No step has been taken yet. Call next() or run() first.")
         return self._state
@@ -178,11 +209,13 @@ class Sampler(Run[StepT, Fit]):
         problem = self._problem
         problem.observations.require_some(type(self).__name__)
         values, weights = self._weighted_values()
+        log_z, log_z_error = self._evidence()
         return Fit(
             self._posterior(values, weights),
-            getattr(self._state.step, "log_z", None),
+            log_z,
+            log_z_error,
             problem.engine_name,
-            None if problem.is_exact else self._state.n_x,
+            None if problem.is_exact else self._latest().n_x,
             self._history(),
             self.summaries,
             problem.without_executor(),
@@ -195,6 +228,7 @@ class Sampler(Run[StepT, Fit]):
         return (
             self._problem.identity()
             | {"n_x": self._n_x, "collectors": self._collectors}
+            | ({} if self._given_proposal is None else {"proposal": self._given_proposal})
             | self._settings()
         )
 

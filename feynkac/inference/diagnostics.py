@@ -25,11 +25,11 @@ def r_hat(draws: Floats) -> float:
     return max(math.sqrt(total / within) if within > 0 else math.inf for within, total in ratios)
 
 
-def effective_draws(draws: Floats) -> float:
-    """The bulk effective sample size, by Geyer's initial monotone sequence."""
+def effective_draws(draws: Floats, *, is_ranked: bool = True) -> float:
+    """The effective sample size of the bulk or the mean, by Geyer's initial monotone sequence."""
     if draws.shape[1] < _MIN_DRAWS or np.ptp(draws) == 0:
         return 1.0
-    scores = _normal_scores(_halves(draws))
+    scores = _normal_scores(_halves(draws)) if is_ranked else _halves(draws / np.abs(draws).max())
     n, (within, total) = scores.shape[1], _variances(scores)
     spectrum = np.abs(np.fft.rfft(scores - scores.mean(axis=1, keepdims=True), 2 * n)) ** 2
     autocovariance = np.fft.irfft(spectrum)[:, :n].mean(axis=0) / n

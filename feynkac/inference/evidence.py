@@ -3,7 +3,6 @@
 The product of mean weights keeps every error it has ever made, and makes large ones when the
 posterior moves to where few particles were. But a rejuvenation's independent proposals are also
 importance samples of the current target, and so estimate the evidence afresh at no further cost.
-The two estimates are averaged by their precisions.
 """
 
 import math
@@ -15,31 +14,34 @@ from feynkac.arrays import Floats
 from feynkac.weights import effective_size, normalise
 
 _MIN_ESS = 20  # below this, importance weights say too little of their own variance
-_CORRELATION = 3.0  # a few moves leave particles worth about a third as many independent ones
+_MAX_EXCESS = 3.0  # an unbiased estimate exceeds Z by k nats with probability at most exp(−k)
+_MAX_SDS = 3.0
 
 
 class Evidence(NamedTuple):
-    """An estimate of log Z, and a rough variance that serves only to weigh it."""
+    """An estimate of log Z, and its variance up to the last resampling."""
 
     log_z: float = 0.0
     variance: float = 0.0
 
-    def plus(self, increment: float) -> "Evidence":
-        """After reweighting."""
-        return Evidence(self.log_z + increment, self.variance)
+    def plus(self, increment: float, variance: float = 0.0) -> "Evidence":
+        """With a further term."""
+        return Evidence(self.log_z + increment, self.variance + variance)
 
-    def rejuvenated(self, weights: Floats, log_importance: Floats) -> "Evidence":
-        """After resampling by `weights`, given the log-weights of the independent proposals."""
-        own = self.variance + _CORRELATION * _variance_of_log_mean(weights)
-        if not own or not np.any(log_importance > -np.inf):
-            return Evidence(self.log_z, own)
-        importance, log_total = normalise(log_importance)
-        if effective_size(importance) < _MIN_ESS:
-            return Evidence(self.log_z, own)
-        gain = own / (own + _variance_of_log_mean(importance))
-        fresh = log_total - math.log(len(importance))
-        return Evidence(self.log_z + gain * (fresh - self.log_z), (1 - gain) * own)
+    def corrected(self, log_importance: Floats) -> tuple["Evidence", bool]:
+        """This and a fresh importance estimate combined, and whether that showed this to lag.
 
-
-def _variance_of_log_mean(weights: Floats) -> float:
-    return 1 / effective_size(weights) - 1 / len(weights)
+        A fresh estimate with a fair ESS is averaged with this one by their precisions. One with
+        a low ESS is heeded only if it is far the larger, which chance can hardly explain.
+        """
+        if not np.any(log_importance > -np.inf):
+            return self, False
+        weights, log_total = normalise(log_importance)
+        ess, gap = effective_size(weights), log_total - math.log(len(weights)) - self.log_z
+        own, fresh, lags = self.variance, 1 / ess - 1 / len(weights), gap > _MAX_EXCESS
+        if ess < _MIN_ESS:
+            return (Evidence(self.log_z + gap, 1 + fresh) if lags else self), lags
+        if gap**2 > _MAX_SDS**2 * (own + fresh):  # the running variance has missed something
+            own = gap**2
+        gain = own / (own + fresh) if own else 0.0
+        return Evidence(self.log_z + gain * gap, (1 - gain) * own), lags

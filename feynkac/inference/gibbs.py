@@ -10,12 +10,13 @@ from feynkac.arrays import Floats, read_only
 from feynkac.collectors.base import Collector
 from feynkac.errors import DegenerateWeightsError, ModelError, whole_number
 from feynkac.feynman_kac import Bootstrap
-from feynkac.inference.banks import Faults
 from feynkac.inference.chains import Chains, ChainStep
+from feynkac.inference.faults import Faults
 from feynkac.inference.moves import is_accepted
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
-from feynkac.inference.proposals import Proposal, Proposed
+from feynkac.inference.proposals import Ellipsoid, Kernel
+from feynkac.inference.proposing import Proposal
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.resources.limits import require_memory
@@ -32,7 +33,9 @@ class _State(NamedTuple):
     faults: Faults
     points: Points
     paths: np.ndarray
-    proposal: Proposal
+    proposal: Ellipsoid
+    origin: Floats
+    kernel: Kernel
     log_scales: Floats
     moved: Floats
     n_x: int
@@ -42,7 +45,7 @@ class _State(NamedTuple):
         return self.points.values
 
 
-class ParticleGibbs(Chains):
+class ParticleGibbs(Chains[_State]):
     r"""Alternate a draw of the path given θ, by conditional SMC, and of θ given the path.
 
     .. math:: x \sim p(x \mid \theta, y), \qquad \theta \sim p(\theta \mid x, y).
@@ -63,6 +66,8 @@ class ParticleGibbs(Chains):
         Without a `conditional`, also make one PMMH move in each iteration. Where the path pins θ
         down, as it does a state's variance, this mixes many times faster. `False` gives the
         plain Gibbs sampler.
+    proposal
+        As for `SMC2`; it makes the `marginal` move.
     keep_paths
         Keep every iteration's paths, as ``summaries["path"]``: ``(iterations, chains, T[, d])``.
     schedule
@@ -95,6 +100,7 @@ class ParticleGibbs(Chains):
         conditional: Callable[..., Mapping[str, Any]] | None = None,
         backward: bool = True,
         marginal: bool = True,
+        proposal: Proposal | None = None,
         keep_paths: bool = False,
         inner: Any = Bootstrap,
         schedule: Schedule = _EVERY_STEP,
@@ -109,11 +115,15 @@ class ParticleGibbs(Chains):
         )
         if problem.is_exact:
             raise ModelError("ParticleGibbs needs a particle filter. With an exact one, use PMMH.")
-        super().__init__(problem, n_x, n_iterations, n_chains, n_warmup, collectors, rng)
+        super().__init__(problem, n_x, n_iterations, n_chains, n_warmup, proposal, collectors, rng)
         n_x = 2 if n_x == "auto" else whole_number("n_x", n_x, 2)
         self._conditional, self._schedule = conditional, as_schedule(schedule)
         self._is_backward, self._keep_paths = bool(backward), bool(keep_paths)
         self._is_marginal = bool(marginal) and conditional is None
+        if proposal is not None and not self._is_marginal:
+            raise ValueError(
+                "proposal is for the marginal move, so needs marginal=True and no conditional."
+            )
         size = 8 * len(problem.observations) * (3 * n_x + 2 * keep_paths * n_iterations * n_chains)
         require_memory(
             size, "The filter's history and the paths", "Use a smaller n_x, or keep no paths."
@@ -128,18 +138,14 @@ class ParticleGibbs(Chains):
         t = self.t + 1
         rng = self._streams.generator("iteration", t)
         state = state or self._start(rng, faults)
-        points, log_scales, proposal = (
-            state.points,
-            state.log_scales,
-            self._adapted(state.proposal, t),
-        )
+        points, log_scales = state.points, state.log_scales
+        ellipsoid, kernel = self._adapted(state, t)
         systems = [
             self._system(values, path, state.n_x, rng)
             for values, path in zip(points.values, state.paths, strict=True)
         ]
         if self._is_marginal and points.u.size:
-            proposals = proposal.draw(points.u, rng, is_rough=self._is_rough(t))
-            points = self._marginal_move(points, systems, proposals, rng, faults)
+            points = self._marginal_move(points, systems, kernel, state.n_x, rng, faults)
         engine = self._problem.engine
         paths = np.stack(
             [each.draw_path(engine, rng, is_backward=self._is_backward) for each in systems]
@@ -153,21 +159,38 @@ class ParticleGibbs(Chains):
             log_scales = log_scales + 2 * excess / math.sqrt(t + 1)
         moved = rates[:, is_free].mean(axis=1) if is_free.any() else np.ones(len(rates))
         step = ChainStep(t, t < self._n_warmup, float(moved.mean()))
-        return _State(step, faults, points, paths, proposal, log_scales, moved, state.n_x)
+        return _State(
+            step,
+            faults,
+            points,
+            paths,
+            ellipsoid,
+            state.origin,
+            kernel,
+            log_scales,
+            moved,
+            state.n_x,
+        )
 
     def _start(self, rng: np.random.Generator, faults: Faults) -> _State:
-        (points, bank), proposal = self._starting_points(rng, faults)
-        log_scales, no_paths = (
-            np.log(np.linalg.norm(proposal.factor, axis=1) / 4),
-            np.full(self._n_chains, None),
+        (points, bank), ellipsoid, origin = self._starting_points(rng, faults)
+        return _State(
+            ChainStep(-1, True, math.nan),
+            faults,
+            points,
+            paths=np.full(self._n_chains, None),
+            proposal=ellipsoid,
+            origin=origin,
+            kernel=self._kernel(ellipsoid, origin, 0),
+            log_scales=np.log(np.linalg.norm(ellipsoid.factor, axis=1) / 4),
+            moved=np.empty(0),
+            n_x=bank.n_x,
         )
-        step = ChainStep(-1, True, math.nan)
-        return _State(step, faults, points, no_paths, proposal, log_scales, np.empty(0), bank.n_x)
 
     def _system(
         self,
         values: Floats,
-        path: Any,
+        path: np.ndarray | None,
         n_x: int,
         rng: np.random.Generator,
         attempts: int = _ATTEMPTS,
@@ -184,7 +207,8 @@ class ParticleGibbs(Chains):
         self,
         points: Points,
         systems: list[ParticleSystem],
-        proposals: Proposed,
+        kernel: Kernel,
+        n_x: int,
         rng: np.random.Generator,
         faults: Faults,
     ) -> Points:
@@ -192,7 +216,8 @@ class ParticleGibbs(Chains):
 
         Conditional SMC has just drawn each system from the very law that PMMH leaves invariant.
         """
-        proposed, n_x = self._problem.prior.at(proposals.u), systems[0].history.stored.n
+        proposals = kernel.draw(points.u, rng)
+        proposed = self._problem.prior.at(proposals.u)
         fresh: dict[int, ParticleSystem] = {}
 
         def log_likelihood(i: int) -> float:
@@ -275,7 +300,7 @@ class ParticleGibbs(Chains):
         return total
 
     def _summarise(self) -> dict[str, Any]:
-        return super()._summarise() | ({"path": self._state.paths} if self._keep_paths else {})
+        return super()._summarise() | ({"path": self._latest().paths} if self._keep_paths else {})
 
     def _settings(self) -> dict[str, Any]:
         own = {
@@ -288,14 +313,16 @@ class ParticleGibbs(Chains):
         )
 
     def _dump_state(self, state: _State) -> dict[str, Any]:
-        kept = ("paths", "log_scales", "moved", "n_x")
+        kept = ("paths", "origin", "log_scales", "moved", "n_x")
         return {"points": tuple(state.points), "proposal": tuple(state.proposal)} | {
             name: getattr(state, name) for name in kept
         }
 
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
+        ellipsoid = Ellipsoid(*saved["proposal"])
         parts: dict[str, Any] = {
             "points": Points(*saved["points"]),
-            "proposal": Proposal(*saved["proposal"]),
+            "proposal": ellipsoid,
+            "kernel": self._kernel(ellipsoid, saved["origin"], step["t"]),
         }
         return _State(ChainStep(**step), faults, **(saved | parts))

@@ -13,8 +13,8 @@ from feynkac.distributions import Distribution
 from feynkac.errors import DegeneracyWarning, ModelError, warn
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
-from feynkac.inference.banks import Faults
 from feynkac.inference.builders import ModelFunction
+from feynkac.inference.faults import Faults
 from feynkac.inference.peaks import find_peak
 from feynkac.inference.priors import Prior, require_matching_names
 from feynkac.inference.problems import Problem

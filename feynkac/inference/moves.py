@@ -1,20 +1,17 @@
-"""The particle marginal Metropolis–Hastings move, and rejuvenation by it."""
+"""The particle marginal Metropolis–Hastings move, and the target that it leaves invariant."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from feynkac.arrays import Floats
-from feynkac.inference.banks import Bank, Faults
-from feynkac.inference.evidence import Evidence
+from feynkac.arrays import Floats, Indices
+from feynkac.engines.clouds import INCREMENT, MOMENTS
+from feynkac.inference.faults import Faults
+from feynkac.inference.filter_bank import Bank
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
-from feynkac.inference.proposals import Proposal
-from feynkac.resampling import systematic
-
-MAX_MOVES = 30
-_MIXED = 0.75
+from feynkac.inference.proposals import Kernel
+from feynkac.randomness import draw_keys
 
 
 class Population(NamedTuple):
@@ -23,7 +20,7 @@ class Population(NamedTuple):
     points: Points
     bank: Bank
 
-    def take(self, rows: Any) -> "Population":
+    def take(self, rows: Indices | list[int]) -> "Population":
         """A copy of these members."""
         return Population(self.points.take(rows), self.bank.take(rows))
 
@@ -39,8 +36,55 @@ class Population(NamedTuple):
         )
 
 
+class Target(NamedTuple):
+    """The prior times the estimated likelihood to the power `temperature`.
+
+    If it `is_by_time`, only the latest observation's factor of the likelihood is tempered.
+    """
+
+    problem: Problem
+    faults: Faults
+    temperature: float = 1.0
+    is_by_time: bool = False
+
+    def tempered_part(self, bank: Bank) -> Floats:
+        """The log of what is raised to the temperature; −inf for a filter that has failed."""
+        total = bank.log_likelihood
+        if not self.is_by_time:
+            return total
+        return np.where(total > -np.inf, bank.records[:, INCREMENT], -np.inf)
+
+    def log_likelihood(self, bank: Bank) -> Floats:
+        """The log of the target over the prior."""
+        total = bank.log_likelihood
+        if self.temperature == 1:
+            return total
+        if not self.is_by_time:
+            return self.temperature * total
+        latest = np.where(total > -np.inf, bank.records[:, INCREMENT], 0.0)
+        return total - (1 - self.temperature) * latest
+
+    def log_density(self, population: Population) -> Floats:
+        """The target's unnormalised log-density."""
+        return population.points.log_prior + self.log_likelihood(population.bank)
+
+    def filters(self, points: Points, like: Bank, rng: np.random.Generator) -> Bank:
+        """New filters for `points` that can take the place of those in `like`."""
+        problem, n_x, stop = self.problem, like.n_x, like.n_taken
+        if not self.is_by_time or like.records.shape[1] == MOMENTS:
+            has_states = like.clouds.size > 0
+            return problem.run(points, n_x, stop, rng, self.faults, with_states=has_states)
+        # The latest step is not yet summarised, so it must come with its moments.
+        if stop == 1:
+            bank = problem.unstarted(points, n_x)
+        else:
+            bank = problem.run(points, n_x, stop - 1, rng, self.faults, with_states=True)
+        keys = draw_keys(rng, len(points.u))
+        return problem.advance(bank, points.values, keys, stop, self.faults, with_moments=True)
+
+
 def is_accepted(
-    log_target: Floats, old_log_target: Floats, log_ratio: Any, rng: np.random.Generator
+    log_target: Floats, old_log_target: Floats, log_ratio: Floats | float, rng: np.random.Generator
 ) -> np.ndarray:
     """The Metropolis–Hastings decision for each proposal."""
     with np.errstate(invalid="ignore"):
@@ -48,73 +92,22 @@ def is_accepted(
 
 
 def pmmh_move(
-    problem: Problem,
-    population: Population,
-    proposal: Proposal,
-    rng: np.random.Generator,
-    faults: Faults,
-    *,
-    temperature: float = 1.0,
-    is_rough: bool = False,
+    target: Target, population: Population, kernel: Kernel, rng: np.random.Generator
 ) -> tuple[Population, np.ndarray, Floats]:
-    """Move each member once, leaving prior × (estimated likelihood)^temperature invariant.
+    """Move each member once, leaving `target` invariant.
 
     Returns the population, who moved, and the log importance weights of the independent
     proposals. The bank is changed in place, so it must be a copy.
     """
     points, bank = population
-    drawn = proposal.draw(points.u, rng, is_rough=is_rough)
-    proposed, has_states = problem.prior.at(drawn.u), bank.clouds.size > 0
-    filters = problem.run(proposed, bank.n_x, bank.n_taken, rng, faults, with_states=has_states)
-    old = points.log_prior + temperature * bank.log_likelihood
-    new = proposed.log_prior + temperature * filters.log_likelihood
-    moved = is_accepted(new, old, drawn.log_ratio, rng)
-    bank.overwrite(moved, filters)
-    log_importance = new[drawn.is_independent] - drawn.log_density
-    return Population(points.replaced(moved, proposed), bank), moved, log_importance
-
-
-class Rejuvenation(NamedTuple):
-    """An equally weighted population after its moves, and how they went."""
-
-    population: Population
-    proposal: Proposal
-    n_moves: int
-    acceptance_rate: float
-    evidence: Evidence
-
-
-def rejuvenate(
-    problem: Problem,
-    population: Population,
-    weights: Floats,
-    proposal: Proposal,
-    evidence: Evidence,
-    n_moves: int | str,
-    rng: np.random.Generator,
-    faults: Faults,
-    temperature: float = 1.0,
-) -> Rejuvenation:
-    """Resample, then move `n_moves` times or, for "auto", until the cloud has mixed."""
-    proposal = proposal.refitted(population.points.u, weights)
-    population = population.take(systematic(weights, rng=rng))
-    start, importance = population.points.u, [np.empty(0)]
-    rates: list[float] = []
-    while len(rates) < (MAX_MOVES if isinstance(n_moves, str) else n_moves):
-        population, moved, log_weights = pmmh_move(
-            problem, population, proposal, rng, faults, temperature=temperature
-        )
-        rates.append(moved.mean())
-        importance.append(log_weights)
-        proposal = proposal.refitted(population.points.u)
-        if n_moves == "auto" and _has_mixed(start, population.points.u, proposal):
-            break
-    rate = float(np.mean(rates)) if rates else math.nan
-    evidence = evidence.rejuvenated(weights, np.concatenate(importance))
-    return Rejuvenation(population, proposal, len(rates), rate, evidence)
-
-
-def _has_mixed(start: Floats, u: Floats, fitted: Proposal) -> bool:
-    """Independent of its start, a point's squared distance from it would average two variances."""
-    variances = np.square(fitted.factor).sum(axis=1)
-    return bool(np.all(np.square(u - start).mean(axis=0) >= _MIXED * 2 * variances))
+    drawn = kernel.draw(points.u, rng)
+    proposed = target.problem.prior.at(drawn.u)
+    filters = target.filters(proposed, bank, rng)
+    new = target.log_density(Population(proposed, filters))
+    moved = is_accepted(new, target.log_density(population), drawn.log_ratio, rng)
+    if moved.any():
+        bank.overwrite(moved, filters)
+        if target.is_by_time:
+            bank.records[moved] = filters.records[moved]
+        population = Population(points.replaced(moved, proposed), bank)
+    return population, moved, new[drawn.is_independent] - drawn.log_density

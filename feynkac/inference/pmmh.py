@@ -8,12 +8,13 @@ import numpy as np
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector
 from feynkac.feynman_kac import Bootstrap
-from feynkac.inference.banks import Faults
 from feynkac.inference.chains import Chains, ChainStep
-from feynkac.inference.moves import Population, pmmh_move
+from feynkac.inference.faults import Faults
+from feynkac.inference.moves import Population, Target, pmmh_move
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
-from feynkac.inference.proposals import Proposal
+from feynkac.inference.proposals import Ellipsoid, Kernel
+from feynkac.inference.proposing import Proposal
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import HALF, Schedule
@@ -23,7 +24,9 @@ class _State(NamedTuple):
     step: ChainStep
     faults: Faults
     population: Population
-    proposal: Proposal
+    proposal: Ellipsoid
+    origin: Floats
+    kernel: Kernel
     moved: np.ndarray
 
     @property
@@ -39,7 +42,7 @@ class _State(NamedTuple):
         return self.population.bank.n_x
 
 
-class PMMH(Chains):
+class PMMH(Chains[_State]):
     r"""Metropolis–Hastings on θ, with the likelihood replaced by a filter's unbiased estimate.
 
     .. math:: \alpha = 1 \wedge
@@ -58,12 +61,13 @@ class PMMH(Chains):
     n_warmup
         The iterations left out of the posterior; by default a quarter.
     n_x
-        As for `TemperedSMC`. After a pilot run, the chains start from its particles.
+        As for `TemperedSMC`. After a pilot run, which an exact filter always gets, the chains start
+        from its particles.
     schedule
         When the inner filters resample.
     collectors
         They see the chains' current values, as rows of a matrix.
-    model, prior, data, inner, engine, n_threads, executor, rng
+    model, prior, data, proposal, inner, engine, n_threads, executor, rng
         As for `SMC2`.
 
     Examples
@@ -88,6 +92,7 @@ class PMMH(Chains):
         n_chains: int = 4,
         n_warmup: int | None = None,
         n_x: int | str = "auto",
+        proposal: Proposal | None = None,
         inner: Any = Bootstrap,
         schedule: Schedule = HALF,
         collectors: Iterable[Collector] = (),
@@ -106,27 +111,25 @@ class PMMH(Chains):
             executor=executor,
             schedule=schedule,
         )
-        super().__init__(problem, n_x, n_iterations, n_chains, n_warmup, collectors, rng)
-        self._schedule = schedule
+        super().__init__(problem, n_x, n_iterations, n_chains, n_warmup, proposal, collectors, rng)
+        self._schedule, self._rows = schedule, np.arange(n_chains)
 
     def _take_step(self, state: _State | None, faults: Faults) -> _State:
         t = self.t + 1
         rng = self._streams.generator("iteration", t)
         if state is None:
-            population, proposal = self._starting_points(rng, faults)
+            population, ellipsoid, origin = self._starting_points(rng, faults)
+            kernel = self._kernel(ellipsoid, origin, t)
         else:
-            population, proposal = (
-                state.population.take(np.arange(self._n_chains)),
-                self._adapted(state.proposal, t),
-            )
-        population, moved, _ = pmmh_move(
-            self._problem, population, proposal, rng, faults, is_rough=self._is_rough(t)
-        )
-        step = ChainStep(t, t < self._n_warmup, float(moved.mean()))
-        return _State(step, faults, population, proposal, moved)
+            population = Population(state.points, state.population.bank.take(self._rows))
+            origin, (ellipsoid, kernel) = state.origin, self._adapted(state, t)
+        population, moved, _ = pmmh_move(Target(self._problem, faults), population, kernel, rng)
+        step = ChainStep(t, t < self._n_warmup, np.count_nonzero(moved) / len(moved))
+        return _State(step, faults, population, ellipsoid, origin, kernel, moved)
 
     def _summarise(self) -> dict[str, Any]:
-        return {"log_likelihood": self._state.population.bank.log_likelihood} | super()._summarise()
+        bank = self._latest().population.bank
+        return {"log_likelihood": bank.log_likelihood} | super()._summarise()
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"schedule": self._schedule}
@@ -135,11 +138,14 @@ class PMMH(Chains):
         return {
             "population": state.population.snapshot(),
             "proposal": tuple(state.proposal),
+            "origin": state.origin,
             "moved": state.moved,
         }
 
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
         population = Population.from_snapshot(saved["population"])
+        ellipsoid, origin = Ellipsoid(*saved["proposal"]), saved["origin"]
+        kernel = self._kernel(ellipsoid, origin, step["t"])
         return _State(
-            ChainStep(**step), faults, population, Proposal(*saved["proposal"]), saved["moved"]
+            ChainStep(**step), faults, population, ellipsoid, origin, kernel, saved["moved"]
         )

@@ -1,7 +1,7 @@
 """The posterior of the parameters, as every Bayesian method returns it."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -44,6 +44,7 @@ class Posterior:
     _draws: dict[str, np.ndarray]
     weights: Floats = attrs.field(converter=read_only)
     n_chains: int | None = None
+    _sizes: dict[str, np.ndarray] | None = attrs.field(default=None, kw_only=True)
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
@@ -61,13 +62,27 @@ class Posterior:
         return self._each(lambda draws: np.sqrt(weighted_moments(self.weights, draws)[1]))
 
     @property
-    def ess(self) -> Mapping[str, Any]:
-        """Effective numbers of draws: by rank autocorrelation for chains, else by the weights.
+    def mean_error(self) -> Mapping[str, Any]:
+        r"""The Monte Carlo standard errors of `mean`: :math:`\mathrm{sd} / \sqrt{\mathrm{ess}}`.
 
-        Copies of one value count once.
+        For chains, this effective size is that of the draws themselves, not of their ranks.
+        """
+        of_means = functools.partial(diagnostics.effective_draws, is_ranked=False)
+        sizes = self.ess if self.n_chains is None else self._by_chain(of_means)
+        return {name: sd / sizes[name] ** 0.5 for name, sd in self.sd.items()}
+
+    @property
+    def ess(self) -> Mapping[str, Any]:
+        """How many independent draws would hold as much information.
+
+        For chains this comes from the ranks' autocorrelation, and for the SMC samplers from how
+        alike the θ-particles with a common ancestor are. For draws from anywhere else it comes
+        from the weights, and copies of one value count once.
         """
         if self.n_chains is not None:
             return self._by_chain(diagnostics.effective_draws)
+        if self._sizes is not None:
+            return _as_numbers(self._sizes)
         return self._each(
             lambda draws: np.apply_along_axis(effective_distinct, 0, draws, self.weights)
         )
@@ -123,9 +138,11 @@ class Posterior:
             "sd": self.sd,
             "2.5%": self.quantile(0.025),
             "97.5%": self.quantile(0.975),
+            "mean_error": self.mean_error,
+            "ess": {name: np.rint(size).astype(int) for name, size in self.ess.items()},
         }
         if self.n_chains is not None:
-            columns |= {"ess": self.ess, "r_hat": self.r_hat}
+            columns |= {"r_hat": self.r_hat}
         rows = [
             [
                 name + (str(list(at)) if at else ""),
@@ -136,12 +153,16 @@ class Posterior:
         ]
         return f"Posterior from {len(self.weights)} draws", ["parameter", *columns], rows
 
-    def _each(self, summarise: Any) -> dict[str, Any]:
-        found = {name: np.asarray(summarise(draws)) for name, draws in self._draws.items()}
-        return {name: value if value.ndim else float(value) for name, value in found.items()}
+    def _each(self, summarise: Callable[[np.ndarray], Any]) -> dict[str, Any]:
+        return _as_numbers({name: summarise(draws) for name, draws in self._draws.items()})
 
-    def _by_chain(self, diagnose: Any) -> dict[str, Any]:
+    def _by_chain(self, diagnose: Callable[[Floats], float]) -> dict[str, Any]:
         def of_component(draws: np.ndarray) -> float:
             return diagnose(draws.reshape(self.n_chains or 1, -1))
 
         return self._each(lambda draws: np.apply_along_axis(of_component, 0, draws))
+
+
+def _as_numbers(found: Mapping[str, Any]) -> dict[str, Any]:
+    """A float for each scalar parameter, and a new array for each of the others."""
+    return {name: np.array(v) if np.ndim(v) else float(v) for name, v in found.items()}

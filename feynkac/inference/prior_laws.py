@@ -36,12 +36,12 @@ class FixedLaw:
     """A prior that is the same `law` for every row."""
 
     def __init__(self, slot: Slot, law: Distribution) -> None:
-        self.slot, self._law, self._bounds = slot, law, bounds_of(law)
+        self.slot, self.law, self._bounds = slot, law, bounds_of(law)
 
     def draw(self, values: Floats, rng: np.random.Generator) -> Floats:
         """A draw for each row."""
-        count, batch = len(values), self._law.batch_shape
-        return np.reshape(self._law.sample(rng, (count, *batch) if batch else count), (count, -1))
+        count, batch = len(values), self.law.batch_shape
+        return np.reshape(self.law.sample(rng, (count, *batch) if batch else count), (count, -1))
 
     def locate(self, values: Floats) -> Floats:
         """The unconstrained points for the values in the parameter's own columns."""
@@ -55,7 +55,7 @@ class FixedLaw:
         else:
             own, log_slopes = constrain(own, *self._bounds)
             log_slope = log_slopes.sum(1)
-        density = as_numpy(self._law.logpdf(own.reshape(-1, *self.slot.shape)))
+        density = as_numpy(self.law.logpdf(own.reshape(-1, *self.slot.shape)))
         return own, density.reshape(len(own), -1).sum(1) + log_slope
 
 

@@ -13,8 +13,9 @@ from feynkac.engines.clouds import LOG_Z, FilterState, stride_for
 from feynkac.errors import ModelError
 from feynkac.exact.base import ExactFilter
 from feynkac.feynman_kac import Bootstrap
-from feynkac.inference.banks import Bank, Faults, joined
 from feynkac.inference.builders import Builder, ModelFunction
+from feynkac.inference.faults import Faults
+from feynkac.inference.filter_bank import Bank, joined
 from feynkac.inference.inner import ExactInner, Inner, ParticleInner, Request, StaticInner
 from feynkac.inference.priors import Points, Prior, require_matching_names
 from feynkac.models import StateSpaceModel

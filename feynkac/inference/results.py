@@ -9,11 +9,11 @@ import numpy as np
 from feynkac.display import html_table
 from feynkac.errors import DegeneracyWarning, DegenerateWeightsError, warn, whole_number
 from feynkac.inference import tuning
-from feynkac.inference.banks import Faults
+from feynkac.inference.faults import Faults
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.priors import Points, Prior
 from feynkac.inference.problems import Problem
-from feynkac.inference.proposals import Proposal
+from feynkac.inference.proposals import Ellipsoid
 from feynkac.inference.tempering import require_survivors
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator
@@ -39,6 +39,8 @@ class Fit:
         The learned parameters.
     log_z : float or None
         The log-evidence; chain methods give none.
+    log_z_error : float or None
+        Its Monte Carlo standard error, estimated from this one run.
     engine : str
         ``"compiled"`` or ``"numpy"``.
     n_x : int or None
@@ -58,6 +60,7 @@ class Fit:
 
     posterior: Posterior
     log_z: float | None
+    log_z_error: float | None
     engine: str
     n_x: int | None
     history: tuple[Posterior, ...] | None
@@ -132,7 +135,9 @@ class Fit:
                 parts.append(problem.forecast(bank, values[rows], served, horizon, generator))
             counts[rows], attempts[rows] = counts[rows] - served, attempts[rows] + 1
             if attempts.max() >= _ATTEMPTS:  # a filter that died by chance has had its retries
-                require_survivors(bank.take([np.argmax(attempts[rows] * (served == 0))]), faults)
+                require_survivors(
+                    bank.take([int(np.argmax(attempts[rows] * (served == 0)))]), faults
+                )
         order = generator.permutation(n_draws)
         paths = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
         return Forecast.after(problem.observations, stop, *paths)
@@ -148,6 +153,7 @@ class Fit:
     def _facts(self) -> list[tuple[str, Any]]:
         facts = {
             "log_z": self.log_z and round(self.log_z, 3),
+            "log_z_error": self.log_z_error and float(f"{self.log_z_error:.2g}"),
             "engine": self.engine,
             "n_x": self.n_x,
         }
@@ -158,7 +164,7 @@ class Fit:
         values, weights = self._values, self.posterior.weights
         points = Points(values, values, np.zeros(len(values)))
         point = tuning.most_central(
-            points, Proposal.around(values).refitted(values, weights), weights
+            points, Ellipsoid.around(values).refitted(values, weights), weights
         )
         problem, n_x = self._problem.without_executor(), max(self.n_x or 1, _MIN_N_X)
         n_x = tuning.enough_particles(problem, point, n_x, len(problem.observations), rng, 1.0)

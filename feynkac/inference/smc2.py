@@ -1,6 +1,5 @@
 """SMC² (Chopin, Jacob and Papaspiliopoulos): sequential learning of parameters and states."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,24 +9,23 @@ from feynkac.arrays import Floats, read_only
 from feynkac.collectors.base import Collector
 from feynkac.collectors.summaries import STATE_MOMENTS
 from feynkac.engines import clouds
-from feynkac.errors import whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
-from feynkac.inference.banks import Faults
-from feynkac.inference.base import Sampler
-from feynkac.inference.evidence import Evidence
-from feynkac.inference.moves import Population, rejuvenate
+from feynkac.inference.faults import Faults
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.problems import Problem
-from feynkac.inference.proposals import Proposal
-from feynkac.inference.tempering import require_survivors
+from feynkac.inference.proposing import Proposal
+from feynkac.inference.rejuvenation import Swarm, mean_rate
+from feynkac.inference.results import Fit
+from feynkac.inference.sequential import Learner, Weighted
+from feynkac.inference.swarms import SwarmSampler
 from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import Forecast, forecast_size
-from feynkac.randomness import Seed, as_generator, draw_keys
+from feynkac.randomness import Seed, as_generator
 from feynkac.resampling import systematic
 from feynkac.results.summaries import Summaries
 from feynkac.schedules import HALF, Schedule, as_schedule
-from feynkac.weights import effective_size, normalise, weighted_moments
+from feynkac.weights import weighted_moments
 
 _DRAWS_PER_EXACT_FILTER = 16
 
@@ -38,10 +36,10 @@ class SMC2Step(NamedTuple):
     Attributes
     ----------
     t, ess, resampled, log_z, log_z_increment
-        As in `Step`; ``log_z`` is the log-evidence. After a rejuvenation, its increment also holds
-        a small correction to the earlier steps' estimate.
+        As in `Step`; ``log_z`` is the log-evidence, and the increment is the predictive score
+        log p(yₜ | y₀, …, yₜ₋₁). ``log_z`` also holds ``summaries["log_z_correction"]``.
     acceptance_rate : float
-        The share of moves accepted before this step; NaN if there were none.
+        The share of moves accepted in this step; NaN if there were none.
     n_moves, n_x : int
         The number of those moves, and of particles in each filter.
     """
@@ -59,18 +57,27 @@ class SMC2Step(NamedTuple):
 class _State(NamedTuple):
     step: SMC2Step
     faults: Faults
-    population: Population
-    proposal: Proposal
-    log_weights: Floats
-    """Normalised."""
-    evidence: Evidence
+    weighted: Weighted
+    correction: float = 0.0
+
+    @property
+    def swarm(self) -> Swarm:
+        return self.weighted.swarm
+
+    @property
+    def weights(self) -> Floats:
+        return self.weighted.weights
+
+    @property
+    def values(self) -> Floats:
+        return self.swarm.population.points.values
 
     @property
     def n_x(self) -> int:
-        return self.population.bank.n_x
+        return self.swarm.population.bank.n_x
 
 
-class SMC2(Sampler[SMC2Step]):
+class SMC2(SwarmSampler[SMC2Step, _State]):
     r"""Learn parameters and states as the data arrives, with one filter for each θ-particle.
 
     Each θ is weighted by its filter's estimate of :math:`p(y_t \mid y_{0:t-1}, \theta)`. When the
@@ -89,11 +96,15 @@ class SMC2(Sampler[SMC2Step]):
         The number of θ-particles.
     n_x
         The number of particles in each filter. ``"auto"`` starts at 128. When the variance of
-        the log-likelihood at a central θ passes 1.5, it takes more, up to 8192, and replays the
-        data so far with them.
+        the log-likelihood at a central θ passes 1.5, it takes more, up to 8192, and runs the
+        larger filters over the data so far.
     n_moves
-        The number of moves in a rejuvenation. ``"auto"`` moves until the cloud has mixed, at
-        most 30 times.
+        The number of moves in a rejuvenation. ``"auto"`` moves until the cloud has mixed and
+        stopped drifting. It also looks for modes that the cloud has lost, and takes in a very
+        informative observation by degrees.
+    proposal
+        An instance of your own subclass of `Proposal`. By default, a mixture is fitted to the
+        θ-particles.
     inner
         The filter: `Bootstrap`, another `FeynmanKac` class called as ``(model, data)``, or an
         exact filter such as `Kalman`, which needs no `n_x`.
@@ -130,6 +141,7 @@ class SMC2(Sampler[SMC2Step]):
         n_theta: int = 1000,
         n_x: int | str = "auto",
         n_moves: int | str = "auto",
+        proposal: Proposal | None = None,
         inner: Any = Bootstrap,
         schedule: Schedule = HALF,
         collectors: Iterable[Collector] = (),
@@ -142,12 +154,11 @@ class SMC2(Sampler[SMC2Step]):
         problem = Problem(
             model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
         )
-        super().__init__(problem, n_x, collectors, rng)
+        super().__init__(problem, n_theta, n_x, n_moves, proposal, collectors, rng)
         self._collectors = tuple(each for each in self._collectors if each != STATE_MOMENTS)
-        self._n_theta, self._schedule = whole_number("n_theta", n_theta), as_schedule(schedule)
-        self._n_moves = tuning.auto_or_number("n_moves", n_moves, 0)
+        self._schedule = as_schedule(schedule)
         self._past = Summaries() if keep_history else None
-        self._before: _State | None = None
+        self._before: Weighted | None = None
         self._first_n_x = tuning.FIRST_N_X if self._n_x == "auto" else self._n_x
         problem.require_memory(self._n_theta, self._first_n_x, 3)
 
@@ -159,12 +170,13 @@ class SMC2(Sampler[SMC2Step]):
     @property
     def particles(self) -> np.ndarray:
         """The states of all filters together, which with `weights` average over θ."""
-        (points, bank), problem = self._latest().population, self._problem
+        (points, bank), problem = self._latest().swarm.population, self._problem
         if not problem.is_exact:
+            assert bank.layout is not None
             states = clouds.read_particles(bank.clouds, bank.n_x, bank.layout)
             return read_only(states.reshape(-1, *bank.layout.shape))
-        rng, log_weights = self._streams.generator("states", self.t), self._state.log_weights
-        rows = np.where(log_weights > -np.inf, np.arange(self._n_theta), log_weights.argmax())
+        rng, weights = self._streams.generator("states", self.t), self._latest().weights
+        rows = np.where(weights > 0, np.arange(self._n_theta), weights.argmax())
         draws = [
             problem.states(bank, points.values, row, _DRAWS_PER_EXACT_FILTER, rng) for row in rows
         ]
@@ -173,7 +185,7 @@ class SMC2(Sampler[SMC2Step]):
     @property
     def weights(self) -> Floats:
         """The weights of `particles`: each θ's weight times the weight within its filter."""
-        bank, outer = self._latest().population.bank, self._weighted_values()[1]
+        bank, outer = self._latest().swarm.population.bank, self._weighted_values()[1]
         if self._problem.is_exact:
             return read_only(np.repeat(outer / _DRAWS_PER_EXACT_FILTER, _DRAWS_PER_EXACT_FILTER))
         with np.errstate(invalid="ignore"):  # a filter that has died has no weights
@@ -201,99 +213,58 @@ class SMC2(Sampler[SMC2Step]):
         """
         horizon, n_draws = forecast_size(horizon, n_draws)
         has_data = len(self._problem.observations) > 0
-        state = self._latest() if has_data else self._start(self._first_n_x, Faults())
-        paths = self._simulate(state, horizon, n_draws, as_generator(rng))
+        weighted = (
+            self._latest().weighted if has_data else self._learner(Faults()).start(self._first_n_x)
+        )
+        paths = self._simulate(weighted, horizon, n_draws, as_generator(rng))
         return Forecast.after(self._problem.observations, self.t + 1, *paths)
 
-    def _take_step(self, state: _State | None, faults: Faults) -> _State:
-        before = state = state or self._start(self._first_n_x, faults)
-        if self._n_x == "auto" and self._is_due(state):
-            state = self._with_enough_particles(state, faults)
-        state = self._extend(state, faults)
-        step = state.step._replace(log_z_increment=state.step.log_z - before.step.log_z)
-        self._before = before if self._collectors else None
-        return state._replace(step=step)
-
-    def _extend(self, state: _State, faults: Faults) -> _State:
-        """Rejuvenate if it is due, and weigh by the next observation."""
-        last, _, population, proposal, log_weights, evidence = state
-        t, rate, n_moves, resampled = last.t + 1, math.nan, 0, self._is_due(state)
-        if resampled:
-            rng, weights = self._streams.generator("moves", state.n_x, t), normalise(log_weights)[0]
-            population, proposal, n_moves, rate, evidence = rejuvenate(
-                self._problem, population, weights, proposal, evidence, self._n_moves, rng, faults
-            )
-            log_weights = np.full(self._n_theta, -math.log(self._n_theta))
-        # A key belongs to a place in the bank, so copies of one θ-particle part ways at once.
-        keys = draw_keys(self._streams.generator("filters", state.n_x), self._n_theta)
-        points, bank = population
-        bank = self._problem.advance(bank, points.values, keys, t + 1, faults, with_moments=True)
-        require_survivors(bank, faults)
-        log_weights = log_weights + bank.records[:, clouds.INCREMENT]
-        log_weights[bank.log_likelihood == -np.inf] = -np.inf
-        weights, increment = normalise(log_weights)
-        evidence, ess = evidence.plus(increment), effective_size(weights)
-        step = SMC2Step(t, ess, resampled, evidence.log_z, increment, rate, n_moves, bank.n_x)
-        population = Population(points, bank)
-        return _State(step, faults, population, proposal, log_weights - increment, evidence)
-
-    def _start(self, n_x: int, faults: Faults) -> _State:
-        n = self._n_theta
-        points = self._problem.prior.draw(n, self._streams.generator("prior", n_x))
-        population = Population(points, self._problem.unstarted(points, n_x))
-        step = SMC2Step(-1, n, False, 0.0, 0.0, math.nan, 0, n_x)
-        return _State(
-            step,
+    def _learner(self, faults: Faults) -> Learner:
+        return Learner(
+            self._problem,
             faults,
-            population,
-            Proposal.around(points.u),
-            np.full(n, -math.log(n)),
-            Evidence(),
+            self._streams,
+            self._n_theta,
+            self._plan,
+            self._schedule,
+            is_tuned=self._n_x == "auto",
         )
 
-    def _is_due(self, state: _State) -> bool:
-        return self._schedule.rule.is_due(state.step.t + 1, state.step.ess / self._n_theta)
-
-    def _with_enough_particles(self, state: _State, faults: Faults) -> _State:
-        """`state`, or an independent run to the same step with larger filters.
-
-        Swapping the filters and reweighting would cost less, but those weights collapse just
-        when the old filters were noisy.
-        """
-        (points, _), stop, weights = (
-            state.population,
-            state.step.t + 1,
-            normalise(state.log_weights)[0],
+    def _take_step(self, state: _State | None, faults: Faults) -> _State:
+        learner = self._learner(faults)
+        old = state.weighted if state else learner.start(self._first_n_x)
+        new, increment, rates, resampled = learner.observe(old)
+        self._before = old if self._collectors else None
+        log_z, bank = new.swarm.evidence.log_z, new.swarm.population.bank
+        step = SMC2Step(
+            self.t + 1, new.ess, resampled, log_z, increment, mean_rate(rates), len(rates), bank.n_x
         )
-        point = tuning.most_central(points, state.proposal.refitted(points.u, weights), weights)
-        n_x = tuning.enough_particles(
-            self._problem, point, state.n_x, stop, self._streams.generator("noise", stop)
-        )
-        if n_x > state.n_x:
-            self._problem.require_memory(self._n_theta, n_x, 3)
-            state = self._start(n_x, faults)
-            for _ in range(stop):
-                state = self._extend(state, faults)
-        return state
+        return _State(step, faults, new, log_z - (old.swarm.evidence.log_z + increment))
 
     def _summarise(self) -> dict[str, Any]:
-        (values, weights), bank = self._weighted_values(), self._state.population.bank
-        row, by_name = super()._summarise(), self._problem.prior.by_name
-        mean, variance = weighted_moments(weights, values)
-        row |= {f"{name}_mean": value for name, value in by_name(mean).items()}
-        row |= {f"{name}_sd": value for name, value in by_name(np.sqrt(variance)).items()}
-        means, variances = clouds.read_moments(bank.records, bank.layout)
-        row["mean"], between = weighted_moments(weights, means)
-        row["variance"] = between + weighted_moments(weights, variances)[0]
+        state, row, by_name = self._latest(), super()._summarise(), self._problem.prior.by_name
+        bank, size = state.swarm.population.bank, state.values.shape[1]
+        # One pass serves the parameters and each filter's means and variances.
+        columns = np.concatenate([state.values.T, bank.records[:, clouds.MOMENTS :].T])
+        means, variances = weighted_moments(state.weights, columns.T)
+        row |= {f"{name}_mean": value[()] for name, value in by_name(means[:size]).items()}
+        row |= {f"{name}_sd": v[()] for name, v in by_name(np.sqrt(variances[:size])).items()}
+        if bank.layout is not None and bank.layout.width:
+            within, between = means[size + 1 :: 2], variances[size::2]
+            row["mean"] = means[size::2].reshape(bank.layout.shape)[()]
+            row["variance"] = (within + between).reshape(bank.layout.shape)[()]
         if self._past is not None:
-            self._past.write(self.t, {"values": values, "weights": weights})
+            sizes = self._effective_sizes()
+            self._past.write(
+                self.t, {"values": state.values, "weights": state.weights, "sizes": sizes}
+            )
         return row
 
     def _simulate(
-        self, state: _State, horizon: int, n: int, rng: np.random.Generator
+        self, weighted: Weighted, horizon: int, n: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        points, bank = state.population
-        chosen = systematic(normalise(state.log_weights)[0], n, rng=rng)
+        points, bank = weighted.swarm.population
+        chosen = systematic(weighted.weights, n, rng=rng)
         counts, order = np.bincount(chosen, minlength=self._n_theta), rng.permutation(n)
         return [
             each[order]
@@ -306,54 +277,55 @@ class SMC2(Sampler[SMC2Step]):
         :meta private:
         """
         n, rng = 4 * self._n_theta, self._streams.generator("predictions", self.t)
-        before: Any = self._before
-        if self.t == 0:  # leave out the prior draws that turned out to be invalid
-            before = before._replace(
-                log_weights=np.where(self._state.log_weights > -np.inf, 0.0, -np.inf)
+        before = self._before
+        assert before is not None
+        if self.t == 0:  # leave out the prior draws that turn out to be invalid
+            first = self._learner(Faults()).advanced(before.swarm).population.bank
+            before = Weighted.of(
+                before.swarm, np.where(first.log_likelihood > -np.inf, 0.0, -np.inf)
             )
         return np.full(n, 1 / n), self._simulate(before, 1, n, rng)[1][:, 0]
 
-    def _weighted_values(self) -> tuple[Floats, Floats]:
-        state = self._latest()
-        return state.population.points.values, normalise(state.log_weights)[0]
+    def _result(self) -> Fit:
+        # Steps cannot know that they are the last, or streaming would change them, so the final
+        # look for a lost mode is taken here.
+        if self._state is not None and len(self._learner(Faults()).scout(self._state.weighted)):
+            self._warn_once(
+                "lost",
+                "The fit is unreliable: much of the posterior lies far from the θ-particles, as "
+                "when the latest data favours another mode. Use TemperedSMC, which sees all the "
+                "data at once.",
+            )
+        return super()._result()
 
     def _history(self) -> tuple[Posterior, ...] | None:
         if self._past is None:
             return None
-        past = self._past.read(self.t + 1)
-        return tuple(map(self._posterior, past["values"], past["weights"]))
+        past, by_name = self._past.read(self.t + 1), self._problem.prior.by_name
+        return tuple(
+            Posterior(by_name(values), weights, sizes=by_name(sizes))
+            for values, weights, sizes in zip(
+                past["values"], past["weights"], past["sizes"], strict=True
+            )
+        )
 
     def _progress(self) -> tuple[float, float]:
         return self.t + 1, len(self._problem.observations)
 
-    def _planned_filter_steps(self) -> float:
-        return self._n_theta * len(self._problem.observations)
-
     def _settings(self) -> dict[str, Any]:
-        return {
-            "n_theta": self._n_theta,
-            "n_moves": self._n_moves,
-            "schedule": self._schedule,
-            "keep_history": self._past is not None,
-        }
+        own = {"schedule": self._schedule, "keep_history": self._past is not None}
+        return super()._settings() | own
 
     def _dump_state(self, state: _State) -> dict[str, Any]:
         return {
-            "population": state.population.snapshot(),
-            "proposal": tuple(state.proposal),
-            "log_weights": state.log_weights,
-            "evidence": tuple(state.evidence),
+            "swarm": state.swarm.snapshot(),
+            "log_weights": state.weighted.log_weights,
+            "weights": state.weights,
             "history": self._past and self._past.snapshot(self.t + 1),
         }
 
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
         self._past = self._past and Summaries.from_snapshot(saved["history"])
-        population = Population.from_snapshot(saved["population"])
-        return _State(
-            SMC2Step(**step),
-            faults,
-            population,
-            Proposal(*saved["proposal"]),
-            saved["log_weights"],
-            Evidence(*saved["evidence"]),
-        )
+        swarm = Swarm.from_snapshot(saved["swarm"])
+        weighted = Weighted(swarm, saved["log_weights"], saved["weights"], step["ess"])
+        return _State(SMC2Step(**step), faults, weighted)

@@ -4,17 +4,23 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector
-from feynkac.errors import DegenerateWeightsError, whole_number
+from feynkac.errors import DegenerateWeightsError
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tempering, tuning
-from feynkac.inference.banks import Faults
-from feynkac.inference.base import Sampler
+from feynkac.inference.faults import Faults
+from feynkac.inference.moves import Target
 from feynkac.inference.problems import Problem
+from feynkac.inference.proposing import Proposal
+from feynkac.inference.rejuvenation import Swarm, mean_rate, rejuvenate
+from feynkac.inference.swarms import SwarmSampler
 from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import HALF, EssBelow
+from feynkac.weights import effective_size, normalise
 
 _MIN_STEPS_TO_JUDGE, _MAX_STEPS_AHEAD = 20, 2000
 
@@ -25,7 +31,8 @@ class TemperedStep(NamedTuple):
     Attributes
     ----------
     t, ess, resampled, log_z, log_z_increment
-        As in `Step`; at temperature 1, ``log_z`` is the log-evidence.
+        As in `Step`; at temperature 1, ``log_z`` is the log-evidence. The increment is the log of
+        the mean weight, and ``log_z`` also holds ``summaries["log_z_correction"]``.
     temperature : float
         The power to which the likelihood is now raised.
     acceptance_rate : float
@@ -47,18 +54,23 @@ class TemperedStep(NamedTuple):
 class _State(NamedTuple):
     step: TemperedStep
     faults: Faults
-    tempered: tempering.Tempered
+    swarm: Swarm
+    correction: float = 0.0
 
     @property
     def n_x(self) -> int:
-        return self.tempered.population.bank.n_x
+        return self.swarm.population.bank.n_x
 
     @property
     def values(self) -> Floats:
-        return self.tempered.population.points.values
+        return self.swarm.population.points.values
+
+    @property
+    def weights(self) -> Floats:
+        return np.full(len(self.values), 1 / len(self.values))
 
 
-class TemperedSMC(Sampler[TemperedStep]):
+class TemperedSMC(SwarmSampler[TemperedStep, _State]):
     r"""Move θ-particles from the prior to the posterior, using all the data at every step.
 
     .. math:: \pi_\lambda(\theta) \propto p(\theta) \, \hat p(y \mid \theta)^\lambda,
@@ -73,7 +85,7 @@ class TemperedSMC(Sampler[TemperedStep]):
         An `EssBelow`: each step raises λ until the ESS has fallen to its fraction.
     collectors
         They see the θ-particles, as rows of a matrix.
-    model, prior, data, n_theta, n_moves, inner, engine, n_threads, executor, rng
+    model, prior, data, n_theta, n_moves, proposal, inner, engine, n_threads, executor, rng
         As for `SMC2`.
 
     Examples
@@ -97,6 +109,7 @@ class TemperedSMC(Sampler[TemperedStep]):
         n_theta: int = 1000,
         n_x: int | str = "auto",
         n_moves: int | str = "auto",
+        proposal: Proposal | None = None,
         inner: Any = Bootstrap,
         schedule: EssBelow = HALF,
         collectors: Iterable[Collector] = (),
@@ -109,14 +122,13 @@ class TemperedSMC(Sampler[TemperedStep]):
             model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
         )
         problem.observations.require_some("TemperedSMC")
-        super().__init__(problem, n_x, collectors, rng)
+        super().__init__(problem, n_theta, n_x, n_moves, proposal, collectors, rng)
         if not isinstance(schedule, EssBelow) or not 0 < schedule.fraction < 1:
             raise ValueError(
                 "Temperatures are chosen by the ESS, so schedule must be EssBelow a fraction "
                 f"strictly between 0 and 1, not {schedule!r}."
             )
-        self._n_theta, self._schedule = whole_number("n_theta", n_theta), schedule
-        self._n_moves = tuning.auto_or_number("n_moves", n_moves, 0)
+        self._schedule = schedule
         problem.require_memory(
             self._n_theta, tuning.FIRST_N_X if self._n_x == "auto" else self._n_x, 1
         )
@@ -127,48 +139,40 @@ class TemperedSMC(Sampler[TemperedStep]):
         if state is None:
             n_x = tuning.pilot(problem, rng)[0] if self._n_x == "auto" else self._n_x
             old = tempering.from_prior(problem, self._n_theta, n_x, rng, faults)
+            before = Target(problem, faults, 0.0)
         else:
-            old = state.tempered
-        new = tempering.heat(problem, old, self._schedule.fraction, self._n_moves, rng, faults)
-        if t >= _MIN_STEPS_TO_JUDGE:
-            _require_headway(t, old.temperature, new.temperature)
-        rise = new.evidence.log_z - old.evidence.log_z
-        step = TemperedStep(
-            t,
-            new.ess,
-            True,
-            new.evidence.log_z,
-            rise,
-            new.temperature,
-            new.acceptance_rate,
-            new.n_moves,
+            old, before = state.swarm, Target(problem, faults, state.step.temperature)
+        target, heated, log_weights, increment = tempering.heat(
+            before, old, self._schedule.fraction
         )
-        return _State(step, faults, new)
+        if t >= _MIN_STEPS_TO_JUDGE:
+            self._require_headway(before.temperature, target.temperature)
+        weights = normalise(log_weights)[0]
+        swarm, rates = rejuvenate(target, heated, weights, self._plan, rng)
+        ess, log_z = effective_size(weights), swarm.evidence.log_z
+        step = TemperedStep(
+            t, ess, True, log_z, increment, target.temperature, mean_rate(rates), len(rates)
+        )
+        return _State(step, faults, swarm, log_z - heated.evidence.log_z)
 
-    def _weighted_values(self) -> tuple[Floats, Floats]:
-        return self.particles, self.weights
+    def _require_headway(self, old: float, new: float) -> None:
+        """Refuse to go on if, at this step's rate, the temperature would hardly reach 1."""
+        if new < 1 and math.log(new / old) * _MAX_STEPS_AHEAD < -math.log(new):
+            noise = "" if self._problem.is_exact else ", or the likelihood estimates are too noisy"
+            raise DegenerateWeightsError(
+                f"At step {self.t + 1}: the temperature has stalled at {new:.3g}, so the particles "
+                f"do not move{noise}. Check the data's scale against the model and prior, or raise "
+                f"{'n_moves' if self._problem.is_exact else 'n_x or n_moves'}."
+            )
 
     def _progress(self) -> tuple[float, float]:
         return self._state.step.temperature if self._state else 0.0, 1.0
 
-    def _planned_filter_steps(self) -> float:
-        return self._n_theta * len(self._problem.observations)
-
     def _settings(self) -> dict[str, Any]:
-        return {"n_theta": self._n_theta, "n_moves": self._n_moves, "schedule": self._schedule}
+        return super()._settings() | {"schedule": self._schedule}
 
     def _dump_state(self, state: _State) -> dict[str, Any]:
-        return state.tempered.snapshot()
+        return {"swarm": state.swarm.snapshot()}
 
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> _State:
-        return _State(TemperedStep(**step), faults, tempering.Tempered.from_snapshot(saved))
-
-
-def _require_headway(t: int, old: float, new: float) -> None:
-    """Refuse to go on if, growing at this step's rate, the temperature would hardly reach 1."""
-    if new < 1 and math.log(new / old) * _MAX_STEPS_AHEAD < -math.log(new):
-        raise DegenerateWeightsError(
-            f"At step {t}: the temperature has stalled at {new:.3g}, so the likelihood estimates "
-            "are too noisy or the particles do not move. Check the data's scale against the model "
-            "and prior, or raise n_x or n_moves."
-        )
+        return _State(TemperedStep(**step), faults, Swarm.from_snapshot(saved["swarm"]))

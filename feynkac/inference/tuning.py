@@ -5,19 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from feynkac.arrays import Floats
 from feynkac.engines.clouds import stride_for
 from feynkac.errors import DegenerateWeightsError, whole_number
 from feynkac.inference import tempering
-from feynkac.inference.banks import Faults
+from feynkac.inference.faults import Faults
+from feynkac.inference.moves import Target
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
-from feynkac.inference.proposals import Proposal
+from feynkac.inference.proposals import Ellipsoid
+from feynkac.inference.rejuvenation import Plan, Swarm, rejuvenate
+from feynkac.weights import normalise
 
 FIRST_N_X, MAX_N_X = 128, 8192
 TOLERATED_VARIANCE, TARGET_VARIANCE = 1.5, 0.7
 """Of the log-likelihood. Near 1, PMMH gets the most effective draws for its time."""
 _N_REPLICATES = 48
-_PILOT_SIZE, _PILOT_MOVES, _PILOT_STEPS = 64, 2, 40
+PILOT_SIZE = 64
+_NOISY_PILOT, _NOISY_STEPS = Plan(3, memory=0.5, scouts=0.5), 40
+_EXACT_PILOT, _EXACT_STEPS = Plan(40, memory=0.25, scouts=0.5), 300
 
 
 def auto_or_number(name: str, value: Any, minimum: int = 1) -> Any:
@@ -27,9 +33,9 @@ def auto_or_number(name: str, value: Any, minimum: int = 1) -> Any:
     return value if isinstance(value, str) else whole_number(name, value, minimum)
 
 
-def most_central(points: Points, proposal: Proposal, weights: Any = 1.0) -> Points:
+def most_central(points: Points, ellipsoid: Ellipsoid, weights: Floats | float = 1.0) -> Points:
     """The member nearest the mean, which unlike the mean is known to be valid."""
-    distances = proposal.distances(points.u) if points.u.size else np.zeros(len(points.u))
+    distances = ellipsoid.distances(points.u) if points.u.size else np.zeros(len(points.u))
     return points.take([np.argmin(np.where(weights > 0, distances, np.inf))])
 
 
@@ -69,25 +75,31 @@ def noise_warning(problem: Problem) -> str | None:
         return None
     return (
         f"With n_x at its cap of {MAX_N_X}, the log-likelihood's variance is still "
-        f"{problem.noise_at_cap:.3g}, so the results are unreliable. Set a larger n_x, use "
-        "inner=GuidedOptimal, or check the data for outliers."
+        f"{problem.noise_at_cap:.3g}, so the results are unreliable. Set a larger n_x, or check "
+        "the data for outliers."
     )
 
 
-def pilot(problem: Problem, rng: np.random.Generator) -> tuple[int, tempering.Tempered]:
-    """A small tempered run finds the posterior; return the `n_x` that suits it, and that run."""
-    faults, stop = Faults(), len(problem.observations)
-    n_x = FIRST_N_X
+def pilot(
+    problem: Problem, rng: np.random.Generator, n_theta: int = PILOT_SIZE
+) -> tuple[int, Swarm]:
+    """A small tempered run finds the posterior; return the `n_x` that suits it, and its cloud."""
+    target, n_x = Target(problem, Faults(), 0.0), 1 if problem.is_exact else FIRST_N_X
     while True:
         try:
-            state = tempering.from_prior(problem, _PILOT_SIZE, n_x, rng, faults)
+            swarm = tempering.from_prior(problem, n_theta, n_x, rng, target.faults)
             break
         except DegenerateWeightsError:
-            if n_x >= MAX_N_X:
+            if n_x >= MAX_N_X or problem.is_exact:
                 raise
             n_x *= 4
-    for _ in range(_PILOT_STEPS):
-        if state.temperature < 1:
-            state = tempering.heat(problem, state, 0.5, _PILOT_MOVES, rng, faults)
-    point = most_central(state.population.points, state.proposal)
-    return enough_particles(problem, point, n_x, stop, rng, tolerated=1.0), state
+    plan, n_steps = (
+        (_EXACT_PILOT, _EXACT_STEPS) if problem.is_exact else (_NOISY_PILOT, _NOISY_STEPS)
+    )
+    for _ in range(n_steps):
+        if target.temperature < 1:
+            target, swarm, log_weights, _ = tempering.heat(target, swarm, 0.5)
+            swarm = rejuvenate(target, swarm, normalise(log_weights)[0], plan, rng)[0]
+    point = most_central(swarm.population.points, swarm.ellipsoid)
+    stop = len(problem.observations)
+    return enough_particles(problem, point, n_x, stop, rng, tolerated=1.0), swarm

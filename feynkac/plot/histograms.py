@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.distributions import Distribution
 from feynkac.inference import Fit, Posterior
+from feynkac.inference.prior_laws import FixedLaw
 from feynkac.inference.priors import Prior
 from feynkac.plot import bins, canvas
 from feynkac.plot.scalars import Scalar, choose, posterior_of, true_values
@@ -148,10 +148,10 @@ class Backdrop:
         if self._prior is None or scalar.name not in self._prior.names:
             return
         parameter = self._prior.parameter(scalar.name)
-        if isinstance(parameter.law, Distribution) and not (parameter.shape or parameter.is_whole):
+        if isinstance(parameter.law, FixedLaw) and not (parameter.shape or parameter.is_whole):
             x = np.linspace(edges[0], edges[-1], 201)
             with np.errstate(all="ignore"):
-                ax.plot(x, np.exp(parameter.law.logpdf(x)), **_PRIOR)
+                ax.plot(x, np.exp(parameter.law.law.logpdf(x)), **_PRIOR)
         else:
             heights = bins.density(scalar.within(self._draws), np.ones(_N_PRIOR_DRAWS), edges)
             ax.stairs(heights, edges, baseline=None, **_PRIOR)

@@ -20,9 +20,12 @@ _PAUSE_PER_ELAPSED = 0.05
 _PAUSE_PER_COST = 20
 
 
-def write(path: Path, kind: str, identity: Identity, snapshot: dict[str, Any]) -> None:
+def write(
+    path: Path, kind: str, identity: Identity, snapshot: dict[str, Any], version: int = 1
+) -> None:
     """Save the `snapshot` of a run of this `kind` and `identity`, atomically."""
-    header = {"kind": kind, "python": PYTHON, "identity": describe(identity).parts}
+    parts = describe(identity).parts
+    header = {"version": version, "kind": kind, "python": PYTHON, "identity": parts}
     archive.write(as_path(path), header, snapshot)
 
 

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from feynkac.errors import ModelError
 from feynkac.running import checkpoints
@@ -25,6 +25,8 @@ class Run(ABC, Generic[StepT, ResultT]):
     assignment. Ctrl-C or an exception therefore leaves the run at a whole step.
     """
 
+    _format_version: ClassVar[int] = 1
+    """The version of the checkpoint format in which this class's snapshot last changed."""
     _description: Description | None = None
 
     def __iter__(self) -> Self:
@@ -67,7 +69,9 @@ class Run(ABC, Generic[StepT, ResultT]):
 
     def save(self, path: Path) -> None:
         """Write the run as it stands to `path`, atomically."""
-        checkpoints.write(path, type(self).__name__, self._pin_identity(), self._snapshot())
+        checkpoints.write(
+            path, type(self).__name__, self._pin_identity(), self._snapshot(), self._format_version
+        )
 
     def restore(self, path: Path) -> Self:
         """Carry on from the file at `path`, saved by an object that was built the same way.

@@ -15,21 +15,23 @@ import numpy as np
 
 from feynkac.errors import CheckpointError
 from feynkac.storage.encoding import decode, encode
+from feynkac.storage.migrations import upgraded
 
-FORMAT, VERSION = "feynkac-checkpoint", 1
+FORMAT, VERSION = "feynkac-checkpoint", 2
+"""The highest version that can be read. A file bears the lowest one that describes it."""
 _MANIFEST = "manifest.json"
 _SEAL_LENGTH = 64
 _CHUNK = 2**20
 
 
 def write(path: Path, header: dict[str, Any], snapshot: Any) -> None:
-    """Replace the file at `path` by one that holds `header`, which is JSON, and `snapshot`."""
+    """Replace the file at `path` by one that holds `snapshot` and `header`, with its version."""
     arrays: list[np.ndarray] = []
     try:
         encoded = encode(snapshot, arrays, "snapshot")
     except RecursionError:
         raise CheckpointError("The run cannot be saved: its snapshot contains itself.") from None
-    manifest = json.dumps({"format": FORMAT, "version": VERSION, **header, "snapshot": encoded})
+    manifest = json.dumps({"format": FORMAT, **header, "snapshot": encoded})
     with _draft(path) as (file, draft, target):
         with zipfile.ZipFile(file, "w") as archive:
             archive.comment = bytes(_SEAL_LENGTH)
@@ -48,7 +50,7 @@ def write(path: Path, header: dict[str, Any], snapshot: Any) -> None:
 
 
 def read(path: Path) -> dict[str, Any]:
-    """The manifest of the file at `path`, with its snapshot decoded."""
+    """The manifest of the file at `path`, in the present format, its snapshot decoded."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -70,7 +72,7 @@ def read(path: Path) -> dict[str, Any]:
                 with archive.open(f"{number}.npy") as member:
                     return np.lib.format.read_array(member, allow_pickle=False)
 
-            return {**manifest, "snapshot": decode(manifest["snapshot"], array)}
+            return upgraded({**manifest, "snapshot": decode(manifest["snapshot"], array)})
     except (CheckpointError, MemoryError):
         raise
     except Exception as error:  # zipfile has no one exception for a damaged file

@@ -164,7 +164,8 @@ def test_n_x_grows_with_the_noise_and_not_with_the_spread_over_theta():
     fit = small(fk.SMC2, AR, prior, sharp, **options).run()
     assert fit.summaries["n_x"][0] == 128 < fit.n_x
     assert np.all(np.diff(fit.summaries["n_x"]) >= 0)
-    np.testing.assert_allclose(fit.summaries["log_z_increment"].sum(), fit.log_z)
+    parts = fit.summaries["log_z_increment"] + fit.summaries["log_z_correction"]
+    np.testing.assert_allclose(parts.cumsum(), fit.summaries["log_z"])
     likelihoods = [
         fk.Kalman(linear_ar(a, 0.15), sharp).run().log_z for a in np.arange(-0.99, 1, 0.02)
     ]

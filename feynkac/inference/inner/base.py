@@ -15,8 +15,9 @@ from feynkac.engines.compiled.parameters.branches import Branches, Group
 from feynkac.engines.compiled.parameters.functions import Refusal
 from feynkac.engines.compiled.parameters.recipes import Trace
 from feynkac.engines.compiled.tracing.cells import common_kind
-from feynkac.inference.banks import Bank, Faults, failed_records
 from feynkac.inference.builders import Builder
+from feynkac.inference.faults import Faults
+from feynkac.inference.filter_bank import Bank, failed_records
 from feynkac.resources.limits import require_memory
 
 PathT = TypeVar("PathT")

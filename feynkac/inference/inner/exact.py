@@ -14,8 +14,8 @@ from feynkac.errors import DegenerateWeightsError
 from feynkac.exact import Kalman, batches
 from feynkac.exact.base import ExactFilter
 from feynkac.exact.tables import FACTOR, moments
-from feynkac.inference.banks import Bank
 from feynkac.inference.builders import Builder
+from feynkac.inference.filter_bank import Bank
 from feynkac.inference.inner.base import Draft, Inner, Traces
 
 _PARTS = "offset", "cov", "matrix"

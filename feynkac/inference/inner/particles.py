@@ -18,8 +18,8 @@ from feynkac.engines.filters import Keep, ParticleFilter
 from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
 from feynkac.errors import ModelError
-from feynkac.inference.banks import Bank
 from feynkac.inference.builders import Builder
+from feynkac.inference.filter_bank import Bank
 from feynkac.inference.inner.base import Draft, Inner, Traces
 from feynkac.randomness import draw_keys
 from feynkac.resampling import multinomial

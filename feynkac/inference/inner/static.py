@@ -17,8 +17,8 @@ from feynkac.engines.compiling import compile_for_all
 from feynkac.engines.filters import Keep, ParticleFilter
 from feynkac.engines.selection import Selection
 from feynkac.errors import DegenerateWeightsError
-from feynkac.inference.banks import Bank
 from feynkac.inference.builders import Builder
+from feynkac.inference.filter_bank import Bank
 from feynkac.inference.inner.base import Draft, Inner, Traces
 from feynkac.schedules import Never
 

@@ -13,7 +13,7 @@ from feynkac import distributions as dist
 from feynkac.arrays import repeat
 from feynkac.engines.choice import Engine
 from feynkac.engines.tasks import Tasks
-from feynkac.inference.banks import Faults
+from feynkac.inference.faults import Faults
 from feynkac.inference.problems import Problem
 
 ENDS = np.array([0, 3, 3, 10, 11, 30])  # step t makes the passes from ENDS[t] to ENDS[t + 1]

@@ -9,7 +9,7 @@ from scipy import special
 
 import feynkac as fk
 from feynkac import distributions as dist
-from feynkac.inference.banks import Faults
+from feynkac.inference.faults import Faults
 from feynkac.inference.problems import Problem
 
 PRIOR = {"a": dist.Normal(0, 2), "k": dist.Binomial(3, 0.5), "v": dist.Normal(np.zeros(3), 1)}

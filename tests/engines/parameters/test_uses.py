@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import feynkac as fk
 from feynkac import distributions as dist
-from feynkac.inference.banks import Faults
+from feynkac.inference.faults import Faults
 from feynkac.inference.problems import Problem
 
 Y = np.array([0.3, 1.2, np.nan, 0.9, -0.4, 0.6])

@@ -1,45 +1,12 @@
-"""A bank of filters, one for each parameter value, and the faults met in running it."""
+"""The states of many filters, one for each parameter value, kept side by side in arrays."""
 
 from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, Indices
 from feynkac.engines.clouds import LOG_Z, MOMENTS
 from feynkac.engines.compiled.graph import Layout
-from feynkac.errors import CannotCompileError, DataError, DegenerateWeightsError
-
-_FAULTS = (ValueError, ArithmeticError, DegenerateWeightsError)
-
-
-@attrs.define
-class Faults:
-    """How many parameter values were tried, how many were invalid or lost their filter, and why."""
-
-    n_tried: int = 0
-    n_failed: int = 0
-    reason: str = ""
-    error: Exception | None = attrs.field(default=None, eq=False)
-
-    def note(self, error: Exception, arguments: dict[str, Any]) -> None:
-        """Count `error` if the parameter value can be to blame, and raise it otherwise."""
-        if isinstance(error, DataError | CannotCompileError) or not isinstance(error, _FAULTS):
-            raise error
-        shown = ", ".join(f"{name}={v:.4g}" for name, v in arguments.items() if type(v) is float)
-        self.n_failed, self.reason = self.n_failed + 1, self.reason or f"{shown}: {error}"
-        if self.error is None:
-            self.error = error
-            error.add_note(f"The parameters were {shown or 'fixed'}.")
-
-    def absorb(self, other: "Faults") -> None:
-        """Add what a worker met."""
-        self.n_tried, self.n_failed = self.n_tried + other.n_tried, self.n_failed + other.n_failed
-        self.reason, self.error = self.reason or other.reason, self.error or other.error
-
-    def snapshot(self) -> tuple[int, int, str]:
-        """What a checkpoint keeps: the arguments that rebuild this."""
-        return self.n_tried, self.n_failed, self.reason
 
 
 class Bank(NamedTuple):
@@ -60,7 +27,7 @@ class Bank(NamedTuple):
         """Each filter's estimate for the steps taken."""
         return self.records[:, LOG_Z]
 
-    def take(self, rows: Any) -> "Bank":
+    def take(self, rows: Indices | list[int]) -> "Bank":
         """A copy of these filters."""
         return Bank(self.n_taken, self.n_x, self.layout, self.clouds[rows], self.records[rows])
 
