@@ -31,6 +31,7 @@ class Dataset:
         Read-only floats, oldest first.
     dates : numpy.ndarray
         A ``datetime64`` for each value: its day, its year, or the first month of its quarter.
+        A series without dates has its step numbers here.
     source : str
         Whom to credit.
 
@@ -48,9 +49,11 @@ class Dataset:
     source: str
 
     def to_pandas(self) -> "pd.Series":
-        """A copy, indexed by dates if the series is daily and by periods otherwise."""
+        """A copy, indexed by dates if the series is daily, and otherwise by periods or steps."""
         import pandas as pd
 
+        if self.dates.dtype.kind != "M":
+            return pd.Series(self.values.copy(), pd.Index(self.dates, name="step"), name=self.name)
         index = pd.DatetimeIndex(self.dates.astype("datetime64[ns]"), name="date")
         period = _PERIODS.get(np.datetime_data(self.dates.dtype)[0])
         return pd.Series(

@@ -84,6 +84,23 @@ def us_inflation() -> Dataset:
     return Dataset("us_inflation", 400 * _log_changes(prices), prices.dates[1:], prices.source)
 
 
+def thalamus() -> Dataset:
+    """In how many of 50 trials a neuron of the thalamus fired, at each of 3,000 steps.
+
+    From Temereanca et al. (2008), as shipped in the particles package, whose MIT licence is in
+    ``thalamus.NOTICE`` beside the data. The steps are numbered, not dated.
+
+    Examples
+    --------
+    >>> import feynkac as fk
+    >>> fk.datasets.thalamus()
+    Dataset('thalamus', 3000 values, 0 to 2999)
+    """
+    counts = _columns("thalamus.csv").astype(float)
+    source = "Temereanca et al. (2008), as shipped in the particles package. MIT licence."
+    return Dataset("thalamus", counts, np.arange(len(counts)), source)
+
+
 def _columns(file_name: str) -> np.ndarray:
     lines = resources.files("feynkac.datasets").joinpath(file_name).read_text("utf-8").splitlines()
     return np.loadtxt(lines, dtype=str, delimiter=",", skiprows=1, unpack=True)

@@ -44,6 +44,7 @@ def test_pandas_gets_dates_or_periods():
     quarters = pd.period_range("1959Q2", "2009Q3", freq="Q")
     assert datasets.us_inflation().to_pandas().index.equals(quarters)
     assert datasets.eur_usd().to_pandas()[pd.Timestamp("2007-01-03")] == 1.3231
+    assert datasets.thalamus().to_pandas().index.equals(pd.RangeIndex(3000))
 
 
 def test_loading_needs_no_pandas():
