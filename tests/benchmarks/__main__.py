@@ -10,7 +10,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from tests.benchmarks import against_peers, fitting, overheads, scaling, starting
+from tests.benchmarks import against_peers, choosing, fitting, overheads, scaling, starting
 from tests.benchmarks.bench import Bench
 
 USUAL = [
@@ -31,7 +31,7 @@ USUAL = [
     overheads.stepping,
     overheads.numpy_engine,
     overheads.kalman,
-    overheads.efficiency,
+    choosing.efficiency,
     overheads.cpus,
     starting.startup,
     scaling.growth,

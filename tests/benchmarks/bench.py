@@ -24,7 +24,7 @@ TITLES = {
     "release": "Fitting: the last release's time over ours",
     "figures": "Overheads and baselines",
     "start-up": "Start-up",
-    "efficiency": "Variance of log Z × time (lower is better)",
+    "efficiency": "Choosing a filter: the gain over `Bootstrap` in variance of log Z × time",
     "growth": "Time and peak allocated memory at ten times the size",
     "inflation": "US inflation: filtered quantiles (5, 50 and 95 %) over the whole posterior",
     "answers": "Agreement of the mean answers",

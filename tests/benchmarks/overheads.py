@@ -2,11 +2,9 @@
 
 import sys
 
-import numpy as np
-
 from tests.benchmarks import problems
 from tests.benchmarks.processes import Worker, versions
-from tests.benchmarks.report import at_least, at_most, cpu_field, duration, number
+from tests.benchmarks.report import at_least, at_most, cpu_field
 from tests.benchmarks.timing import Entry
 
 # With no features listed, LLVM assumes those of the named processor.
@@ -76,31 +74,6 @@ def kalman(bench):
     ours, theirs = bench.race(work, entries)
     bench.check(work, entries, within=1e-5)
     bench.figure(work, theirs / ours, at_least(5), times=(theirs, ours))
-
-
-def efficiency(bench):
-    for model in ("volatility", "level"):
-        options = problems.filtering(model, 1000)
-        entries = {
-            name: bench.entry("particle_filter", feynman_kac=name, **options)
-            for name in ("Bootstrap", "GuidedOptimal", "Auxiliary")
-        }
-        work, costs = problems.describe(options), []
-        bench.race(work, entries)
-        for name, entry in entries.items():
-            entry.gather(bench.size(400, 30))
-            variance = np.var(entry.answers, ddof=1)
-            costs.append(variance * entry.seconds)
-            row = {
-                "Work": work,
-                "Filter": f"`{name}`",
-                "Time": duration(entry.seconds),
-                "Mean of log Z": f"{np.mean(entry.answers):.2f}",
-                "Variance (runs)": f"{number(variance)} ({len(entry.answers)})",
-                "Variance × time": duration(costs[-1]),
-                "Over `Bootstrap`": f"{costs[-1] / costs[0]:.3g}×",
-            }
-            bench.tables["efficiency"].append(row)
 
 
 def cpus(bench):

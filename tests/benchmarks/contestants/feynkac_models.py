@@ -121,6 +121,27 @@ class Level(fk.StateSpaceModel):
         return dist.Normal(x, self.observation_sd)
 
 
+@attrs.frozen
+class Thalamus(fk.StateSpaceModel):
+    rho: float
+    variance: float
+
+    def initial(self):
+        return dist.Normal(0, 1)
+
+    def transition(self, t, x_prev):
+        return dist.Normal(self.rho * x_prev, np.sqrt(self.variance))
+
+    def observation(self, t, x):
+        return dist.Binomial(50, 1 / (1 + np.exp(-x)))
+
+
+@attrs.frozen
+class RobustLevel(Level):
+    def observation(self, t, x):
+        return dist.StudentT(3, x, self.observation_sd)
+
+
 MODELS = {
     "volatility": Volatility,
     "ucsv": UCSV,
@@ -128,4 +149,7 @@ MODELS = {
     "counts": Counts,
     "sir": SIR,
     "level": Level,
+    "thalamus": Thalamus,
+    "robust level": RobustLevel,
+    "growth": fk.models.NonlinearGrowth,
 }
