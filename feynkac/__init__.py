@@ -42,6 +42,7 @@ from feynkac.inference.tempered import TemperedStep
 from feynkac.models import StateSpaceModel, StaticModel
 from feynkac.models.observed import ObservedModel
 from feynkac.models.simulation import Forecast
+from feynkac.observations import Panel
 from feynkac.results.steps import Result, Step
 from feynkac.schedules import EssBelow, Every, Never
 from feynkac.smc import SMC, replicate
@@ -79,6 +80,7 @@ __all__ = [
     "ModelError",
     "Never",
     "ObservedModel",
+    "Panel",
     "ParticleGibbs",
     "Posterior",
     "Proposal",

@@ -38,9 +38,9 @@ class StandIn:
         """Record ``table[key]``, where `key` is this or a tuple that holds it."""
         raise NotImplementedError
 
-    def with_tables(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function`, made to let this index the global arrays that it names."""
-        return function
+    def with_tables(self, value: Any) -> Any:
+        """A function or a model, made to let this index the arrays that it names."""
+        return value
 
     def as_numpy(self) -> Array:
         """The same value as a NumPy scalar or array, if it stands for a Python number."""

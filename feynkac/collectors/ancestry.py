@@ -17,6 +17,8 @@ class Ancestry:
 
     before: FilterState
     after: FilterState
+    is_first: bool
+    """Whether the step begins the series, or a unit of a panel, so that its states have no past."""
     ancestors: Indices
     """The parent of each particle."""
     chances: Floats

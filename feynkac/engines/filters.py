@@ -15,8 +15,11 @@ from feynkac.engines.numpy_engine import NumpyProgram
 from feynkac.engines.records import NO_FAULT, Fault, Kept, Programs, Scratch, Steps, new_scratch
 from feynkac.engines.selection import Selection
 from feynkac.engines.tasks import Tasks
+from feynkac.errors import FeynkacError
 from feynkac.feynman_kac import FeynmanKac
+from feynkac.feynman_kac.filtering import units_in
 from feynkac.native import for_fixed_types
+from feynkac.observations.units import name_the_unit
 
 NO_REFERENCE = np.empty((0, 0))
 WORK_PER_CALL = 100_000_000  # particles × steps × nodes
@@ -84,7 +87,8 @@ class ParticleFilter:
         engine: Engine,
         tasks: Tasks | None = None,
     ) -> None:
-        self.feynman_kac, self.selection, self.engine = feynman_kac, selection, engine
+        self.feynman_kac, self.engine = feynman_kac, engine
+        self.selection = selection.for_units(units_in(feynman_kac))
         self.tasks = tasks or Tasks.of(feynman_kac)
         self.programs: Compiled | None = None
         self._addresses: Programs | None = None
@@ -135,12 +139,23 @@ class ParticleFilter:
         reference: Floats = NO_REFERENCE,
     ) -> Stretch:
         """Take steps towards `stop`. If the first fails, raise; if a later one does, stop there."""
+        try:
+            stretch = self._advance(
+                state, Steps(key, state.n_taken, stop, reference), keep, n_threads
+            )
+        except FeynkacError as error:
+            name_the_unit(error, units_in(self.feynman_kac))
+            raise
+        if stretch.error is not None:
+            name_the_unit(stretch.error, units_in(self.feynman_kac))
+        return stretch
+
+    def _advance(self, state: FilterState, steps: Steps, keep: Keep, n_threads: int) -> Stretch:
         t, programs = state.n_taken, self.prepare(state)
         if programs is not None:
-            steps = Steps(key, t, stop, reference)
             stretch = self._run_compiled(programs, state, steps, keep, n_threads)
         else:
-            steps = Steps(key, t, stop if self._is_on_numpy else t + 1, reference)
+            steps = steps if self._is_on_numpy else steps._replace(stop=t + 1)
             stretch = self._run_on_numpy(state, steps, keep)
         if stretch.state.n_taken > t:
             return stretch
@@ -148,7 +163,7 @@ class ParticleFilter:
             raise all_dead(t)
         # A kernel only knows that a check failed. NumPy can say in which method, and why.
         self.programs = None
-        retried = self._run_on_numpy(state, Steps(key, t, t + 1, reference), keep)
+        retried = self._run_on_numpy(state, steps._replace(stop=t + 1), keep)
         if stretch.fault.status == sweeps.NO_KERNEL and retried.state.n_taken > t:
             return retried
         raise programs.error(self.tasks, t, stretch.fault)

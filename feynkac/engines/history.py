@@ -1,6 +1,7 @@
 """Every step's particles, for smoothing."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import attrs
@@ -10,7 +11,8 @@ from feynkac.arrays import Floats, Indices, read_only
 from feynkac.engines.clouds import read_particles, read_weights
 from feynkac.engines.compiled.graph import DTYPES, Layout
 from feynkac.feynman_kac import FeynmanKac
-from feynkac.feynman_kac.filtering import observations_of
+from feynkac.feynman_kac.filtering import Filtering, observations_of
+from feynkac.observations.units import no_units, rows_of
 
 
 class StoredSteps(NamedTuple):
@@ -91,6 +93,17 @@ class History:
         """The data's dates, one for each step, or the step numbers if it had none."""
         observations = observations_of(self.feynman_kac)
         return np.arange(len(self)) if observations is None else observations.labels(0, len(self))
+
+    def for_unit(self, unit: Hashable) -> "History":
+        """The history of one unit of a `Panel`, which can be smoothed on its own."""
+        whole, stored = self.feynman_kac, self.stored
+        if not isinstance(whole, Filtering):
+            raise no_units()
+        rows = rows_of(whole.observed_model.observations.units, unit, len(self))
+        lineage = stored.lineage[rows].copy()
+        lineage[0] = np.arange(stored.n)
+        own = stored._replace(trail=stored.trail[rows], lineage=lineage)
+        return attrs.evolve(self, feynman_kac=whole.for_unit(unit), stored=own)
 
     def __repr__(self) -> str:
         return f"History(n_steps={len(self)}, n_particles={self.stored.n})"

@@ -89,6 +89,8 @@ def look_ahead(cloud: Cloud, programs: Programs, t: int, steps: Steps, scratch: 
 @part_of_caller
 def is_due(policy: Policy, t: int, ess: float) -> bool:
     """Whether to resample before step `t`."""
+    if 0 < t < len(policy.restarts) and policy.restarts[t]:
+        return True
     return schedules.is_due(policy.fraction, policy.period, t, ess / policy.n)
 
 

@@ -41,6 +41,9 @@ class Policy(NamedTuple):
     """A position in `feynkac.resampling.SCHEMES`."""
     priority_power: float
     """Choose ancestors in proportion to this power of their weights."""
+    restarts: np.ndarray = np.zeros(0, bool)
+    """A mask of the steps at which a unit of a panel begins. Resampling before them leaves no
+    trace of one unit in the weights of the next."""
 
 
 class Hooks(NamedTuple):

@@ -16,6 +16,7 @@ from feynkac.engines.compiled.program import Program
 from feynkac.engines.numpy_engine import NumpyProgram, generator_for
 from feynkac.engines.records import Hooks, Policy
 from feynkac.errors import ModelError
+from feynkac.observations.units import Units
 from feynkac.schedules import Schedule, as_schedule
 
 
@@ -49,6 +50,12 @@ class Selection:
         return cls(
             policy, priority if callable(priority) else None, None if is_ours else resampling
         )
+
+    def for_units(self, units: Units | None) -> "Selection":
+        """The same, but also resampling wherever one of a panel's `units` begins."""
+        if units is None:
+            return self
+        return attrs.evolve(self, policy=self.policy._replace(restarts=units.first_rows()))
 
     @property
     def has_functions(self) -> bool:

@@ -2,22 +2,28 @@
 
 import copy
 from abc import abstractmethod
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.errors import CheckpointError, DataError, whole_number
+from feynkac.errors import CheckpointError, DataError, ModelError, whole_number
 from feynkac.exact.results import Smoothed
-from feynkac.models.base import StateSpaceModel, require_model
+from feynkac.models.base import StateSpaceModel
 from feynkac.models.laws import at_step
+from feynkac.models.panel import Models, for_all_rows, model_and_data, model_of_unit, units_of
 from feynkac.models.simulation import Forecast, simulate
 from feynkac.observations import Observations
+from feynkac.observations.units import Units, name_the_unit, spans, within_unit
 from feynkac.randomness import Seed, as_generator
 from feynkac.resources.limits import require_memory
 from feynkac.results.steps import Result, Step
 from feynkac.results.summaries import Summaries
+from feynkac.results.units import join_rows
 from feynkac.running.run import Run
+
+T = TypeVar("T")
 
 
 class _State(NamedTuple):
@@ -27,6 +33,9 @@ class _State(NamedTuple):
     """The number of steps taken."""
     belief: Floats
     log_z: float
+    units: Units | None = None
+    parts: tuple["ExactFilter", ...] = ()
+    """For a panel, a filter of each unit alone."""
 
 
 class ExactFilter(Run[Step, Result]):
@@ -35,6 +44,8 @@ class ExactFilter(Run[Step, Result]):
     A subclass gives `_scan`, which changes nothing. Parameter samplers keep beliefs of their own
     and use only `first_belief`, `filter_belief`, `belief_moments`, `draw_states` and `draw_paths`,
     none of which depends on the steps that this object has taken.
+
+    A subclass sees one series. For a panel, this class asks a copy of the filter for each unit.
 
     Attributes
     ----------
@@ -46,12 +57,12 @@ class ExactFilter(Run[Step, Result]):
     _block_size = 1
     """The most steps to ask of `_scan` at once, so that Ctrl-C is soon noticed."""
 
-    def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
-        require_model(model, data)
-        self.model = model
-        self._prior = self._prepare()
-        self._prior.setflags(write=False)
-        self._begin(Observations.of(data))
+    def __init__(self, model: Models, data: Any = ()) -> None:
+        whole, observations = model_and_data(model, data)
+        with within_unit(units_of(whole), 0):
+            self._adopt(model_of_unit(whole, 0))
+        self.model = whole
+        self._begin(observations)
 
     def __next__(self) -> Step:
         if self._is_finished():
@@ -78,33 +89,36 @@ class ExactFilter(Run[Step, Result]):
     def covariance(self) -> Floats:
         """The state's ``(d, d)`` covariance matrix after the latest step; 1 × 1 for a scalar."""
 
-    def update(self, y: Any) -> Step:
+    def update(self, y: Any, *, unit: Hashable = None) -> Step:
         """Take any steps that remain, then one for the new observation `y`, and return it.
 
         An observation that raises an error is not kept, so the filter can go on without it.
+        For a `Panel`, `unit` is the label of its last unit or of a new one.
         """
         while not self._is_finished():
             self._advance()
-        longer = self._with_data(self._state.observations.append(y))
+        longer = self._with_data(self._state.observations.append(y, unit))
         return self._take(longer, self._state.t + 1)
 
     def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> Forecast:
         """Draw `n_draws` paths of the states and observations over the next `horizon` steps.
 
         The forecast follows the latest step, or the end of the data if no step has been taken.
+        For a `Panel`, each unit that has begun is carried on from its own last step.
         """
         horizon, n_draws = whole_number("horizon", horizon), whole_number("n_draws", n_draws)
         generator, start, belief = as_generator(rng), self._state.t, self._state.belief
-        if start == 0:
-            while start < len(self.data):
-                beliefs, _ = self._scan_some(belief, start, len(self.data))
-                start, belief = start + len(beliefs), beliefs[-1]
+        if start == 0 or self._state.parts:
+            return self.forecast_after(start or len(self.data), horizon, n_draws, generator)
         return self._forecast(belief, start, horizon, n_draws, generator)
 
     def smooth(self) -> Smoothed:
         """The law of the state at every step given all the data, whatever steps have been taken."""
         self._state.observations.require_some("smooth()")
-        return self._smooth()
+        if not self._state.parts:
+            return self._smooth()
+        parts = self._for_each_unit(len(self.data), lambda part, _: part.smooth())
+        return join_rows(parts, observations=self._state.observations)
 
     def __repr__(self) -> str:
         t, log_z = self._state.t, self._state.log_z
@@ -126,7 +140,7 @@ class ExactFilter(Run[Step, Result]):
         """
         increments, t = np.empty(stop - start), start
         while t < stop:
-            beliefs, taken = self._scan(belief, t, min(stop, t + self._block_size))
+            beliefs, taken = self._scan_block(belief, t, stop)
             if not len(taken):
                 increments[t - start :] = -np.inf
                 break
@@ -141,6 +155,34 @@ class ExactFilter(Run[Step, Result]):
         """
         summaries = self._summarise(belief[None])
         return summaries["mean"][0], summaries["variance"][0]
+
+    def draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the whole path given ``data[:stop]``, of shape ``(n, stop[, d])``.
+
+        :meta private:
+        """
+        if not self._state.parts:
+            return self._draw_paths(n, stop, rng)
+        paths = self._for_each_unit(stop, lambda part, end: part.draw_paths(n, end, rng))
+        return np.concatenate(paths, axis=1)
+
+    def forecast_after(
+        self, stop: int, horizon: int, n_draws: int, rng: np.random.Generator
+    ) -> Forecast:
+        """The forecast given ``data[:stop]``.
+
+        :meta private:
+        """
+        if self._state.parts:
+            each = self._for_each_unit(
+                stop, lambda part, end: part.forecast_after(end, horizon, n_draws, rng)
+            )
+            return Forecast.of_units(each, self._state.observations, stop)
+        start, belief = 0, self._prior
+        while start < stop:
+            beliefs, _ = self._scan_some(belief, start, stop)
+            start, belief = start + len(beliefs), beliefs[-1]
+        return self._forecast(belief, stop, horizon, n_draws, rng)
 
     def _with_data(self, observations: Observations) -> Self:
         """The same filter for other observations, with no step taken."""
@@ -175,18 +217,65 @@ class ExactFilter(Run[Step, Result]):
         """
 
     @abstractmethod
-    def draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws of the whole path given ``data[:stop]``, of shape ``(n, stop[, d])``.
+    def _draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> np.ndarray:
+        """`draw_paths`, for one series."""
 
-        :meta private:
-        """
+    def _check_data(self) -> None:
+        """Refuse at once a series that is known not to fit the model."""
+
+    def _adopt(self, model: StateSpaceModel) -> None:
+        self.model = model
+        self._prior = self._prepare()
+        self._prior.setflags(write=False)
 
     def _begin(self, observations: Observations) -> None:
-        self._state = _State(observations, Summaries(), 0, self._prior, 0.0)
+        whole = for_all_rows(self.model, observations.units)
+        units = units_of(whole)
+        parts = tuple(self._filters_of_units(whole, observations.values)) if units else ()
+        self._state = _State(observations, Summaries(), 0, self._prior, 0.0, units, parts)
+        if not parts:
+            self._check_data()
+
+    def _filters_of_units(self, whole: StateSpaceModel, values: Floats) -> Iterator[Self]:
+        latest = self
+        for number, _, start, stop in spans(units_of(whole), 0, len(values)):
+            part: Self = copy.copy(latest)  # whose tables serve again if the model is the same
+            latest, model = part, model_of_unit(whole, number)
+            with within_unit(units_of(whole), number):
+                if model is not part.model:
+                    part._adopt(model)
+                    if part._size() != self._size():
+                        raise ModelError(
+                            "the state has another size than in the first unit. Give all units "
+                            "the same state, or filter them one by one."
+                        )
+                part._begin(Observations.of(values[start:stop]))
+            yield part
+
+    def _size(self) -> tuple[Any, ...]:
+        return self._prior.shape, np.shape(self.belief_moments(self._prior)[0])
+
+    def _for_each_unit(self, stop: int, ask: Callable[["ExactFilter", int], T]) -> list[T]:
+        """``ask(filter, n_steps)`` for each unit that begins before `stop`."""
+        units, parts, answers = self._state.units, self._state.parts, []
+        for number, first, _, end in spans(units, 0, stop):
+            with within_unit(units, number):
+                answers.append(ask(parts[number], end - first))
+        return answers
+
+    def _scan_block(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
+        """`_scan` for at most a block of steps, which ends where a unit does."""
+        units, stop = self._state.units, min(stop, start + self._block_size)
+        if units is None:
+            return self._scan(belief, start, stop)
+        number, first, _, stop = next(spans(units, start, stop))
+        part: Self = cast(Self, self._state.parts[number])
+        with within_unit(units, number):
+            return part._scan(belief if start > first else part._prior, start - first, stop - first)
 
     def _take(self, source: Self, stop: int) -> Step:
         """Take some steps towards `stop` through the data of `source`, and return the last."""
-        _, summaries, t, belief, log_z = self._state
+        _, summaries, t, belief, log_z = self._state[:5]
         if t == 0:
             self._require_memory(len(source.data), "The filter's summaries")
             if (
@@ -198,14 +287,18 @@ class ExactFilter(Run[Step, Result]):
         log_zs = np.concatenate(([log_z], increments)).cumsum()[1:]
         summaries.write_block(t, {"log_z": log_zs, **self._summarise(beliefs)})
         t, log_z = t + len(beliefs), float(log_zs[-1])
-        self._state = _State(source._state.observations, summaries, t, beliefs[-1].copy(), log_z)
+        self._state = _State(
+            source._state.observations, summaries, t, beliefs[-1].copy(), log_z, *source._state[5:]
+        )
         return Step(t - 1, np.inf, False, log_z, float(increments[-1]))
 
     def _scan_some(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
         """`_scan` for at least one step and at most a block."""
-        beliefs, increments = self._scan(belief, start, min(stop, start + self._block_size))
+        beliefs, increments = self._scan_block(belief, start, stop)
         if not len(increments):
-            raise self._impossible(start)
+            error = self._impossible(start)
+            name_the_unit(error, self._state.units)
+            raise error
         return beliefs, increments
 
     def _impossible(self, t: int) -> Exception:
@@ -236,7 +329,7 @@ class ExactFilter(Run[Step, Result]):
         return self._state.t, len(self.data)
 
     def _result(self) -> Result:
-        observations, summaries, t, _, log_z = self._state
+        observations, summaries, t, _, log_z = self._state[:5]
         observations.require_some(f"{type(self).__name__}.run()")
         return Result(log_z, self.engine_name, summaries.read(t), observations=observations)
 
@@ -244,7 +337,7 @@ class ExactFilter(Run[Step, Result]):
         return {"model": self.model}
 
     def _snapshot(self) -> dict[str, Any]:
-        observations, summaries, t, belief, log_z = self._state
+        observations, summaries, t, belief, log_z = self._state[:5]
         kept = {"observations": observations.snapshot(), "summaries": summaries.snapshot(t)}
         return {**kept, "t": t, "belief": belief, "log_z": log_z}
 
@@ -254,4 +347,7 @@ class ExactFilter(Run[Step, Result]):
         if belief.shape != self._prior.shape or not 0 <= t <= len(observations):
             raise CheckpointError("The checkpoint's filter does not fit this model and data.")
         summaries = Summaries.from_snapshot(snapshot["summaries"])
-        self._state = _State(observations, summaries, t, belief, snapshot["log_z"])
+        self._begin(observations)
+        self._state = self._state._replace(
+            summaries=summaries, t=t, belief=belief, log_z=snapshot["log_z"]
+        )

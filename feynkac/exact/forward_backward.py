@@ -108,7 +108,7 @@ class ForwardBackward(ExactFilter):
     def draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> Indices:
         return Categorical(np.exp(belief)).sample(rng, n)
 
-    def draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> Indices:
+    def _draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> Indices:
         paths, later = np.empty((n, stop), dtype=np.int64), np.zeros(n, dtype=np.int64)
         for t, kernel in self._backward_kernels(stop):
             later = paths[:, t] = Categorical(kernel[later]).sample(rng, n)

@@ -57,7 +57,7 @@ class GaussianFilter(ExactFilter):
     def draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> Floats:
         return _draw(self._unflattened(belief)[0], n, rng).reshape(n, *self._state_shape)
 
-    def draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> Floats:
+    def _draw_paths(self, n: int, stop: int, rng: np.random.Generator) -> Floats:
         beliefs, links = self._forward(stop)
         d = beliefs.shape[1]
         paths = np.empty((n, stop, d))

@@ -10,7 +10,6 @@ from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, tabulate
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.linear_gaussian import LinearGaussian
 from feynkac.models.linear_system import AffineGaussian
-from feynkac.observations import Observations
 from feynkac.randomness import Seed
 
 _OPERATIONS_PER_BLOCK = 20_000_000
@@ -79,10 +78,9 @@ class Kalman(GaussianFilter):
         self._block_size = 1 + _OPERATIONS_PER_BLOCK // (100 + (2 * d + p) ** 3)
         return _tabulate(system.initial).reshape(-1)
 
-    def _begin(self, observations: Observations) -> None:
-        super()._begin(observations)
-        self._check_covers(len(observations))
-        if len(observations):
+    def _check_data(self) -> None:
+        self._check_covers(len(self.data))
+        if len(self.data):
             self._columns(self._sensors.shape[1])
 
     def _tables(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:

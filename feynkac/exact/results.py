@@ -1,14 +1,17 @@
 """What the exact smoothers and forecasts return."""
 
+from collections.abc import Hashable
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 
 from feynkac.arrays import Floats
 from feynkac.models.simulation import Forecast
 from feynkac.observations import Observations
+from feynkac.observations.units import rows_of
 from feynkac.results.tables import to_frame
+from feynkac.results.units import cut_to_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +47,11 @@ class Smoothed:
     def to_pandas(self) -> "pd.DataFrame":
         """A table with one row a step."""
         return to_frame(self._columns(), self.index)
+
+    def for_unit(self, unit: Hashable) -> Self:
+        """The same for one unit of a `Panel`."""
+        rows = rows_of(self._observations.units, unit, len(self.mean))
+        return cut_to_rows(self, rows, observations=self._observations.for_unit(unit))
 
     def _columns(self) -> dict[str, Floats]:
         return {"mean": self.mean, "variance": self.variance}

@@ -3,15 +3,17 @@
 import copy
 import functools
 import inspect
+from collections.abc import Hashable
 from typing import Any, Self
 
 import numpy as np
 
 from feynkac.arrays import Array
 from feynkac.feynman_kac.base import FeynmanKac, StepRules
-from feynkac.models.base import StateSpaceModel, require_model
 from feynkac.models.observed import ObservedModel
+from feynkac.models.panel import Models, for_all_rows, model_and_data, model_of_unit, units_of
 from feynkac.observations import Observations
+from feynkac.observations.units import Units, no_units
 
 
 class Filtering(FeynmanKac):
@@ -30,6 +32,8 @@ class Filtering(FeynmanKac):
     Attributes
     ----------
     model : StateSpaceModel
+        For a `Panel`, one model of all its rows, whose transition into a unit's first row is that
+        unit's initial law.
     data : numpy.ndarray
         A read-only copy of the observations, with NaN where one is missing.
 
@@ -48,10 +52,8 @@ class Filtering(FeynmanKac):
     -4
     """
 
-    def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
-        require_model(model, data)
-        self.model = model
-        self._observations = Observations.of(data)
+    def __init__(self, model: Models, data: Any = ()) -> None:
+        self.model, self._observations = model_and_data(model, data)
         self.data = self._observations.values
 
     @property
@@ -72,7 +74,20 @@ class Filtering(FeynmanKac):
         """
         other: Self = copy.copy(self)
         other._observations, other.data = observations, observations.values
+        if observations.units is not None:
+            other.model = for_all_rows(self.model, observations.units)
         return other
+
+    def for_unit(self, unit: Hashable) -> Self:
+        """The same filter for one unit of a panel.
+
+        :meta private:
+        """
+        if (units := self._observations.units) is None:
+            raise no_units()
+        other: Self = copy.copy(self)
+        other.model = model_of_unit(self.model, units.labels.index(unit))
+        return other.with_observations(self._observations.for_unit(unit))
 
     def step_rules(self) -> "FilteringRules":
         """Rules that use f g in place of M G where the two are known to agree.
@@ -107,6 +122,8 @@ class FilteringRules(StepRules):
     def log_link(self, t: int, x_prev: Array, x: Array) -> Array:
         """log f alone, unless the observation also depends on `x_prev`."""
         observed = self.feynman_kac.observed_model
+        if observed.begins_unit(t):
+            return 0.0
         if not self.is_fg or observed.laws.names("observation", "x_prev"):
             return self.log_joint(t, x_prev, x)
         return observed.state_law(t, x_prev).logpdf(x)
@@ -169,6 +186,13 @@ class _BootstrapRules(FilteringRules):
 def observations_of(feynman_kac: FeynmanKac) -> Observations | None:
     """The data of a filter, or `None` for any other Feynman–Kac model."""
     return feynman_kac.observed_model.observations if isinstance(feynman_kac, Filtering) else None
+
+
+def units_in(feynman_kac: FeynmanKac) -> Units | None:
+    """The units of a filter whose data is a panel, and otherwise `None`."""
+    if not isinstance(feynman_kac, Filtering):
+        return None
+    return units_of(feynman_kac.observed_model.model)
 
 
 def inherits_moves(feynman_kac: FeynmanKac, base: type[FeynmanKac]) -> bool:

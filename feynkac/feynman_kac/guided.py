@@ -11,7 +11,7 @@ from feynkac.errors import ModelError
 from feynkac.feynman_kac.filtering import Filtering, FilteringRules, inherits_steps
 from feynkac.feynman_kac.proposals import Blind, Proposal, Supplied
 from feynkac.feynman_kac.target import Target
-from feynkac.models.base import StateSpaceModel
+from feynkac.models.panel import Models
 
 
 class Proposing(Filtering):
@@ -72,6 +72,8 @@ class Proposing(Filtering):
     def _models_own(self, target: Target) -> Proposal | None:
         if target.x_prev is None:
             return self._supplied(target, "initial_proposal")
+        if not self._has("initial_proposal") and target.observed.begins_unit(target.t):
+            return None
         return self._supplied(target, "proposal", target.t, private_copy(target.x_prev))
 
 
@@ -140,7 +142,7 @@ class Guided(Proposing):
     -3.0
     """
 
-    def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
+    def __init__(self, model: Models, data: Any = ()) -> None:
         super().__init__(model, data)
         self._require("proposal", "t, x_prev, y")
 
@@ -175,7 +177,7 @@ class Independent(Proposing):
     -2.5
     """
 
-    def __init__(self, model: StateSpaceModel, data: Any = ()) -> None:
+    def __init__(self, model: Models, data: Any = ()) -> None:
         super().__init__(model, data)
         self._require("independent_proposal", "t, y")
 

@@ -58,7 +58,9 @@ class GuidedOptimal(Proposing):
 
     def _informed(self, target: Target) -> Proposal | None:
         proposal = derive(target)
-        if proposal is None and target.x_prev is not None:
+        if proposal is None and not (
+            target.x_prev is None or target.observed.begins_unit(target.t)
+        ):
             raise ModelError(
                 f"GuidedOptimal needs a transition that is Gaussian or has a fixed list of up to "
                 f"{MAX_STATES} states, but transition() returned a "

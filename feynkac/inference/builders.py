@@ -1,6 +1,6 @@
 """Makes the model, and the filter, that a parameter vector stands for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 import attrs
@@ -16,10 +16,13 @@ from feynkac.engines.compiled.parameters.recipes import Trace
 from feynkac.errors import ModelError
 from feynkac.inference.priors import Prior
 from feynkac.models import StateSpaceModel, StaticModel
+from feynkac.models.panel import for_all_rows
 from feynkac.models.static import with_idle_state
 from feynkac.observations import Observations
 
-ModelFunction: TypeAlias = Callable[..., StateSpaceModel | StaticModel]
+ModelFunction: TypeAlias = Callable[
+    ..., StateSpaceModel | StaticModel | Mapping[Any, StateSpaceModel | StaticModel]
+]
 """What a user passes as ``model``: a class or function that takes the parameters by name."""
 BuiltT = TypeVar("BuiltT")
 
@@ -39,15 +42,14 @@ class Builder:
     observations: Observations
 
     def model_at(self, row: Array) -> StateSpaceModel:
-        """The model. A `StaticModel` is given a state that never moves."""
-        model = self.model(**self.prior.arguments(row))
-        if isinstance(model, StaticModel):
-            return with_idle_state(model)
-        if not isinstance(model, StateSpaceModel):
-            raise ModelError(
-                f"The model must give a StateSpaceModel or a StaticModel, but it gave {model!r}."
-            )
-        return model
+        """The model of all the rows. A `StaticModel` is given a state that never moves."""
+        given, units = self.model(**self.prior.arguments(row)), self.observations.units
+        if not isinstance(given, Mapping) or isinstance(given, StateSpaceModel):
+            return for_all_rows(_with_state(given), units)
+        distinct = {id(model): _with_state(model) for model in given.values()}
+        if len({isinstance(model, StaticModel) for model in given.values()}) > 1:
+            raise ModelError("Either every unit's model must be a StaticModel, or none.")
+        return for_all_rows({unit: distinct[id(model)] for unit, model in given.items()}, units)
 
     def filter_at(self, row: Array) -> Any:
         """``inner(model, data)``: a `FeynmanKac` model, or an exact filter."""
@@ -71,7 +73,19 @@ class Builder:
         with np.errstate(all="ignore"), undoing_changes(self.model, self.prior.fixed):
             for row in self.prior.draw(_N_TRIES, np.random.default_rng(0)).values:
                 try:
-                    return isinstance(self.model(**self.prior.arguments(row)), StaticModel)
+                    given = self.model(**self.prior.arguments(row))
+                    one = next(iter(given.values())) if isinstance(given, Mapping) else given
+                    return isinstance(one, StaticModel)
                 except Exception:  # the run itself will count or raise it
                     continue
         return False
+
+
+def _with_state(model: object) -> StateSpaceModel:
+    if isinstance(model, StaticModel):
+        return with_idle_state(model)
+    if not isinstance(model, StateSpaceModel):
+        raise ModelError(
+            f"The model must give a StateSpaceModel or a StaticModel, but it gave {model!r}."
+        )
+    return model

@@ -10,6 +10,7 @@ from feynkac.display import html_table
 from feynkac.errors import DegeneracyWarning, DegenerateWeightsError, warn, whole_number
 from feynkac.inference import tuning
 from feynkac.inference.faults import Faults
+from feynkac.inference.panel_forecasts import forecast_units
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.priors import Points, Prior
 from feynkac.inference.problems import Problem
@@ -126,6 +127,9 @@ class Fit:
         horizon, n_draws = forecast_size(horizon, n_draws)
         problem, generator, stop = self._problem, as_generator(rng), len(self._problem.observations)
         n_x, (values, counts) = self._enough_particles(generator), self._choose(n_draws, generator)
+        if problem.observations.units is not None:
+            by_unit = forecast_units(problem, values, counts, n_x, stop, horizon, generator)
+            return Forecast.after(problem.observations, stop, *by_unit)
         parts, attempts = [], np.zeros(len(counts), int)
         while len(rows := np.flatnonzero(counts)[:_FILTERS_AT_ONCE]):
             faults, points = Faults(), Points(values[rows], values[rows], np.zeros(len(rows)))

@@ -1,6 +1,6 @@
 """SMC² (Chopin, Jacob and Papaspiliopoulos): sequential learning of parameters and states."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from feynkac.engines import clouds
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
 from feynkac.inference.faults import Faults
+from feynkac.inference.panel_forecasts import forecast_units
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposing import Proposal
@@ -193,10 +194,13 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         weights[outer == 0] = 0
         return read_only(weights.reshape(-1))
 
-    def update(self, y: Any) -> SMC2Step:
-        """Take one new observation and return its step. If that fails, it is not kept."""
+    def update(self, y: Any, *, unit: Hashable = None) -> SMC2Step:
+        """Take one new observation and return its step. If that fails, it is not kept.
+
+        For a `Panel`, `unit` is the label of its last unit or of a new one.
+        """
         before = self._problem
-        extended = before.with_data(before.observations.append(y))
+        extended = before.with_data(before.observations.append(y, unit))
         while not self._is_finished():
             next(self)
         try:
@@ -212,6 +216,8 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         The run's own random numbers are left untouched.
         """
         horizon, n_draws = forecast_size(horizon, n_draws)
+        if self._problem.observations.units is not None:
+            return self._forecast_units(horizon, n_draws, as_generator(rng))
         has_data = len(self._problem.observations) > 0
         weighted = (
             self._latest().weighted if has_data else self._learner(Faults()).start(self._first_n_x)
@@ -270,6 +276,12 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
             each[order]
             for each in self._problem.forecast(bank, points.values, counts, horizon, rng)
         ]
+
+    def _forecast_units(self, horizon: int, n: int, rng: np.random.Generator) -> Forecast:
+        (values, weights), stop = self._weighted_values(), self.t + 1
+        counts = np.bincount(systematic(weights, n, rng=rng), minlength=self._n_theta)
+        paths = forecast_units(self._problem, values, counts, self.step.n_x, stop, horizon, rng)
+        return Forecast.after(self._problem.observations, stop, *paths)
 
     def predict_latest(self) -> tuple[Floats, np.ndarray]:
         """For collectors: weighted draws of the latest observation, given those before it.

@@ -95,6 +95,18 @@ class Law:
             )
 
 
+class Delegating:
+    """A model that is made of others, and hands each call to one of them through its `Laws`."""
+
+    def delegate(self, method: str, *arguments: Any, **optional: Array) -> Any:
+        """`Laws.call`, for the model that is concerned."""
+        raise NotImplementedError
+
+    def names(self, method: str, argument: str) -> bool:
+        """`Laws.names`, for any of the models."""
+        raise NotImplementedError
+
+
 class Laws:
     """The laws of one model."""
 
@@ -117,6 +129,8 @@ class Laws:
 
     def names(self, method: str, argument: str) -> bool:
         """Whether the model's `method` names the optional `argument`."""
+        if isinstance(self.model, Delegating):
+            return self.model.names(method, argument)
         return argument in _optional_arguments(getattr(self.model, method))
 
     @property
@@ -131,6 +145,8 @@ class Laws:
 
     def call(self, method: str, *arguments: Any, **optional: Array) -> Any:
         """Call `method`, passing those of the `optional` arguments that it names."""
+        if isinstance(self.model, Delegating):
+            return self.model.delegate(method, *arguments, **optional)
         function = getattr(self.model, method)
         named = _optional_arguments(function) if optional and len(arguments) > 1 else ()
         given = {name: optional[name] for name in named if name in optional}

@@ -5,6 +5,7 @@ import numpy as np
 from feynkac.arrays import Array, Floats
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.laws import Law, Laws
+from feynkac.models.panel import PanelModel, for_all_rows
 from feynkac.models.simulation import simulate
 from feynkac.observations import Observations
 
@@ -41,6 +42,8 @@ class ObservedModel:
     def __init__(
         self, model: StateSpaceModel, observations: Observations, data: Floats | None = None
     ) -> None:
+        if observations.units is not None:  # a filter's model may have been replaced by a plain one
+            model = for_all_rows(model, observations.units)
         self.model, self.laws, self.observations = model, Laws(model), observations
         # While the model is compiled, `data` is a view that a stand-in for t can index.
         self.data = observations.values if data is None else data
@@ -63,6 +66,10 @@ class ObservedModel:
     def log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
         """log f(x | x_prev) + log g(y_t | x)."""
         return self.state_law(t, x_prev).logpdf(x) + self.log_likelihood(t, x_prev, x)
+
+    def begins_unit(self, t: int) -> bool:
+        """Whether a unit of a panel begins at `t`, so that the state's law is an initial one."""
+        return isinstance(self.model, PanelModel) and self.model.begins_unit(t)
 
     def is_missing(self, t: int) -> bool:
         """Whether nothing at all was observed at `t`."""

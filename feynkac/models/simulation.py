@@ -1,6 +1,7 @@
 """Runs a model forward without data: simulated series and forecasts."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from feynkac.errors import DataError, ModelError, whole_number
 from feynkac.models.laws import Laws, at_step
 from feynkac.observations import Observations
+from feynkac.observations.units import Units, rows_of
 from feynkac.resources.limits import require_memory
+from feynkac.results.units import cut_to_rows, join_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +26,8 @@ class Forecast:
     Attributes
     ----------
     states, observations : numpy.ndarray
-        Equally weighted paths, each of shape ``(n_draws, horizon[, d])``.
+        Equally weighted paths, each of shape ``(n_draws, horizon[, d])``. For a `Panel`, the
+        second axis holds the horizon of each unit in turn.
     index : pandas.Index or numpy.ndarray
         The data's dates carried forward, or the step numbers if it had none.
     """
@@ -31,14 +35,33 @@ class Forecast:
     states: np.ndarray
     observations: np.ndarray
     index: Any
+    _units: Units | None = attrs.field(default=None, kw_only=True)
 
     @classmethod
     def after(
         cls, data: Observations, start: int, states: np.ndarray, observations: np.ndarray
-    ) -> "Forecast":
-        """The forecast whose first step is step `start` of `data`."""
+    ) -> Self:
+        """The forecast that follows the rows of `data` before `start`."""
         states.flags.writeable = observations.flags.writeable = False
-        return cls(states, observations, data.labels(start, start + states.shape[1]))
+        return cls(states, observations, **_placed(data, start, states.shape[1]))
+
+    @staticmethod
+    def of_units(each: Sequence["Forecast"], data: Observations, start: int) -> "Forecast":
+        """One forecast from those of the units of `data` that begin before row `start`."""
+        states = np.concatenate([own.states for own in each], axis=1)
+        observations = np.concatenate([own.observations for own in each], axis=1)
+        paths = {"states": states, "observations": observations}
+        return join_rows(each, **paths, **_placed(data, start, states.shape[1]))
+
+    def for_unit(self, unit: Hashable) -> Self:
+        """The forecast for one unit of a `Panel`."""
+        rows = rows_of(self._units, unit, self.states.shape[1])
+        index = self.index[rows]
+        times = (
+            index.droplevel(0) if hasattr(index, "droplevel") else np.array([t for _, t in index])
+        )
+        paths = {"states": self.states[:, rows], "observations": self.observations[:, rows]}
+        return cut_to_rows(self, rows, **paths, index=times, units=None)
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row a step: the mean, sd and central 95 % interval of states and observations."""
@@ -52,7 +75,17 @@ class Forecast:
         return to_frame(summaries, self.index)
 
     def __repr__(self) -> str:
-        return f"Forecast(n_draws={len(self.states)}, horizon={self.states.shape[1]})"
+        n_draws, n_rows = self.states.shape[:2]
+        if self._units is None:
+            return f"Forecast(n_draws={n_draws}, horizon={n_rows})"
+        n_units = len(self._units.labels)
+        return f"Forecast(n_draws={n_draws}, horizon={n_rows // n_units}, n_units={n_units})"
+
+
+def _placed(data: Observations, start: int, n_rows: int) -> dict[str, Any]:
+    """The index and the units of a forecast of `n_rows` rows."""
+    units = data.units and data.units.ahead(start, n_rows)
+    return {"index": data.labels_ahead(start, n_rows), "units": units}
 
 
 def forecast_size(horizon: int, n_draws: int) -> tuple[int, int]:

@@ -89,7 +89,10 @@ def _refuse_unless_series(data: Any) -> None:
     if isinstance(data, str | bytes | bytearray | os.PathLike | io.IOBase):
         remedy = "feynkac reads no files or text: load it first, say with pandas.read_csv."
     elif isinstance(data, Mapping):
-        remedy = "Pass one of its entries, pandas.Series(data) or pandas.DataFrame(data)."
+        remedy = (
+            "Pass one of its entries, pandas.Series(data) or pandas.DataFrame(data); or "
+            "Panel(data) if its entries are independent series."
+        )
     elif isinstance(data, Set):
         remedy = "A set has no order: pass a list, oldest value first."
     elif is_instance(data, "polars", "LazyFrame"):

@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.errors import DataError
+from feynkac.errors import DataError, warn
 from feynkac.observations import date_text
 
 DATE_NAMES = frozenset({"year", "years", "yr", "date", "dates", "datetime", "timestamp"})
 TIME_NAMES = DATE_NAMES | {"time", "t", "period", "time_period"}
 _FIRST_YEAR, _LAST_YEAR = 1600, 2200
+_UNIT_NAMES = frozenset(
+    {"unit", "id", "subject", "patient", "individual", "participant", "replicate", "series"}
+    | {"site", "town", "city", "region", "country", "firm", "entity", "group"}
+)
 _NOT_TIME = "If the index is not time, pass the values alone (.to_numpy())."
 
 
@@ -45,10 +49,49 @@ def check(index: Any) -> None:
         faults = [_fault(index, index)]
     elif index.nlevels > 1:
         faults = [_fault_in_levels(index)]
+        _point_to_panel(index, has_fault=bool(faults[0]))
     else:
         faults = [_fault(times, index) for times in _as_times(index)]
     if faults and all(faults):
         raise DataError(faults[0])
+
+
+def count_unit_levels(index: Any) -> int:
+    """How many of the first levels of a panel's `MultiIndex` name the unit; the rest are time."""
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    is_time = [bool(_as_times(level)) for level in levels]
+    # Units may be numbered like years, so the first level is time only if it says so.
+    is_time[0] = plain_name(levels[0].name) in TIME_NAMES or holds_dates(levels[0])
+    if is_time[0] and not any(is_time[1:]):
+        raise DataError(
+            f"The panel's index has time first ({levels[0].name!r}). Put the unit first, with "
+            "swaplevel() or reorder_levels(); if time is the unit, pass a mapping of series."
+        )
+    return is_time.index(True, 1) if any(is_time[1:]) else index.nlevels - 1
+
+
+def _point_to_panel(index: Any, *, has_fault: bool) -> None:
+    """Stop the series of several units, such as (town, year), from being taken for one."""
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    ends_in_years = levels[-1].dtype.kind in "iu" and could_be_years(levels[-1].to_numpy())
+    for position, level in enumerate(levels):
+        is_named = plain_name(level.name).removesuffix("_id") in _UNIT_NAMES
+        if level.nunique() < 2 or (_as_times(level) and not is_named):
+            continue
+        # After time, a level of numbers is more likely a quarter or an hour than a unit.
+        is_likely = is_named or position == 0 or level.dtype.kind not in "iuf"
+        message = (
+            f"The data's index has the levels {tuple(index.names)}, so it seems to hold a series "
+            f"for each of {level.nunique()} units. Pass Panel(data)"
+            + (", once the unit is the first level (swaplevel())." if position else ".")
+            + " Taken as one series, the units would be joined, with another likelihood."
+        )
+        if has_fault and is_likely and index.is_unique:
+            raise DataError(f"{message} As one series, its time index runs backwards or repeats.")
+        repeats_years = position == 0 and ends_in_years and not levels[-1].is_unique
+        if (is_named or repeats_years) and not has_fault:
+            warn(f"{message} If that is meant, pass .to_numpy().", UserWarning)
+            return
 
 
 def _as_times(index: Any) -> list[Any]:

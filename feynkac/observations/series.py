@@ -1,5 +1,7 @@
 """The checked, read-only data of a run."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from typing import Any
 
 import attrs
@@ -9,6 +11,15 @@ from feynkac.arrays import Floats
 from feynkac.errors import CheckpointError, DataError, warn
 from feynkac.observations import containers, future, ordering, streaming
 from feynkac.observations.entries import is_instance
+from feynkac.observations.units import Units, no_units
+
+
+class Prepared(ABC):
+    """Data of the library's own, which has been checked already."""
+
+    @abstractmethod
+    def as_observations(self) -> "Observations":
+        """Its rows."""
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -21,6 +32,8 @@ class Observations:
         Read-only, C-contiguous float64, shaped ``(T,)`` or ``(T, p)`` with p ≥ 2. NaN is missing.
     has_gaps : bool
         Whether any value is missing.
+    units : Units or None
+        For a panel, where each unit begins.
 
     Examples
     --------
@@ -39,6 +52,7 @@ class Observations:
     """The dates of the first appended rows. Later objects may add to the list."""
     _spare: list[Floats] = attrs.Factory(list)
     """The longer array that `values` is the start of, until an `append` takes it."""
+    units: Units | None = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -48,6 +62,8 @@ class Observations:
         """Copy and check whatever a user passed as data."""
         if isinstance(data, Observations):
             return data
+        if isinstance(data, Prepared):
+            return data.as_observations()
         values, index, columns = containers.read(data)
         return cls(
             values, containers.has_gaps(values, columns=columns), len(values), index, columns
@@ -62,6 +78,15 @@ class Observations:
     def __reduce__(self) -> tuple[Any, ...]:
         state = self.values, self.has_gaps, self._n_given, self._index, self._columns
         return Observations, (*state, self._own_dates())
+
+    @property
+    def columns(self) -> tuple[Any, ...] | None:
+        """The names of the columns, if they had any."""
+        return self._columns
+
+    def emptied(self) -> "Observations":
+        """A series with these columns and no rows."""
+        return Observations(self.values[:0].copy(), False, 0, None, self._columns)
 
     def require_some(self, what: str) -> None:
         """Raise a `DataError` if there are no observations, which `what` needs."""
@@ -88,8 +113,18 @@ class Observations:
                 )
         return np.arange(start, stop) if index is None else index[start:stop].copy()
 
-    def append(self, y: Any) -> "Observations":
+    def labels_ahead(self, stop: int, n_rows: int) -> Any:
+        """The index of a forecast of `n_rows` rows, made from the steps before `stop`."""
+        return self.labels(stop, stop + n_rows)
+
+    def for_unit(self, label: Hashable) -> "Observations":
+        """One unit of a panel."""
+        raise no_units()
+
+    def append(self, y: Any, unit: Hashable = None) -> "Observations":
         """These observations and one more, in amortised constant time."""
+        if unit is not None:
+            raise no_units()
         n = len(self)
         place = f"The new observation (row {n} of the data)"
         row, date = streaming.read_row(y, place, self._columns)
@@ -116,6 +151,11 @@ class Observations:
             Unless this is the data that the saved run was built with, perhaps followed by some
             of the rows that were streamed to it.
         """
+        if "units" in snapshot:
+            raise CheckpointError(
+                "The checkpoint was saved with a Panel, and this run has one series. Pass the "
+                "same data, or use another file."
+            )
         saved, n_given = np.array(snapshot["values"], order="C"), snapshot["n_given"]
         if difference := self._difference(saved, n_given):
             raise CheckpointError(

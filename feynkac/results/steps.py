@@ -1,6 +1,6 @@
 """What a filter reports: one `Step` for each observation, and a `Result` at the end."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from feynkac.arrays import read_only
 from feynkac.display import html_table
 from feynkac.observations import Observations
+from feynkac.observations.units import rows_of
 from feynkac.results.tables import to_frame
 
 if TYPE_CHECKING:
@@ -79,6 +80,25 @@ class Result:
     def to_pandas(self) -> "pd.DataFrame":
         """The summaries as a table with one row a step."""
         return to_frame(self.summaries, self.index)
+
+    def for_unit(self, unit: Hashable) -> "Result":
+        """The result for one unit of a `Panel`, with that unit's own log-likelihood."""
+        data = self._observations or Observations.of(())
+        rows = rows_of(data.units, unit, self._n_steps)
+        own = {name: values[rows] for name, values in self.summaries.items()}
+        before = rows.start - 1
+        if rows.start:
+            own["log_z"] = own["log_z"] - self.summaries["log_z"][before]
+        if rows.start and "log_z_error" in own:  # the units' variances add up
+            variance = own["log_z_error"] ** 2 - self.summaries["log_z_error"][before] ** 2
+            own["log_z_error"] = np.sqrt(np.maximum(variance, 0))
+        return attrs.evolve(
+            self,
+            log_z=float(own["log_z"][-1]),
+            summaries=own,
+            history=self.history and self.history.for_unit(unit),
+            observations=data.for_unit(unit),
+        )
 
     @property
     def _n_steps(self) -> int:

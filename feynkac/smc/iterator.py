@@ -1,7 +1,7 @@
 """Sequential Monte Carlo for a Feynman–Kac model."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,12 @@ from feynkac.engines.tasks import LINK
 from feynkac.engines.watching import FieldWatch
 from feynkac.errors import DegeneracyWarning, FeynkacError, ModelError, warn, whole_number
 from feynkac.feynman_kac import FeynmanKac
-from feynkac.feynman_kac.filtering import Filtering, observations_of
+from feynkac.feynman_kac.filtering import Filtering, observations_of, units_in
+from feynkac.models.panel import PanelModel, simulate_units
 from feynkac.models.simulation import Forecast, forecast_size
+from feynkac.observations.units import spans
 from feynkac.randomness import Seed, Streams, as_generator
-from feynkac.resampling import SCHEMES, multinomial
+from feynkac.resampling import SCHEMES
 from feynkac.resources.limits import require_memory, thread_count
 from feynkac.results.steps import Result, Step
 from feynkac.results.summaries import Summaries
@@ -177,10 +179,13 @@ class SMC(Run[Step, Result]):
             raise stray_stop(taken) from error
         return self.step
 
-    def update(self, y: Any) -> Step:
-        """Take one new observation and return its step. If that fails, it is not kept."""
+    def update(self, y: Any, *, unit: Hashable = None) -> Step:
+        """Take one new observation and return its step. If that fails, it is not kept.
+
+        For a `Panel`, `unit` is the label of its last unit or of a new one.
+        """
         before = self._filtering("update")
-        extended = before.with_observations(before.observed_model.observations.append(y))
+        extended = before.with_observations(before.observed_model.observations.append(y, unit))
         while not self._is_finished():
             self._advance()
         kept = self._filter
@@ -194,15 +199,21 @@ class SMC(Run[Step, Result]):
     def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> Forecast:
         """Draw states and observations for the `horizon` steps after the latest one.
 
-        The run's own random numbers are left untouched.
+        The run's own random numbers are left untouched. For a `Panel`, each unit that has begun
+        is carried on from its own last step, which costs a repeat of the filter.
         """
         filtering, start, generator = self._filtering("forecast"), self.t + 1, as_generator(rng)
         if filtering.n_steps:
             self._latest()  # a forecast that ignored the data would be a surprise
         horizon, n_draws = forecast_size(horizon, n_draws)
-        x = self.particles[multinomial(self.weights, n_draws, rng=generator)] if start else None
         observed = filtering.observed_model
-        paths = observed.simulate(start, horizon, n_draws, x, generator)
+        if isinstance(model := observed.model, PanelModel):
+            forecast_size(horizon * len(model.units.labels), n_draws)
+            latest = [end.draw(n_draws, generator) for end in self._ends_of_units()]
+            paths = simulate_units(model, observed.data, start, horizon, latest, generator)
+        else:
+            x = self._position.draw(n_draws, generator) if start else None
+            paths = observed.simulate(start, horizon, n_draws, x, generator)
         return Forecast.after(observed.observations, start, *paths)
 
     def predict_latest(self) -> tuple[Floats, np.ndarray]:
@@ -261,7 +272,8 @@ class SMC(Run[Step, Result]):
         )
         if collapse and self._schedule != Never():
             new.has_warned = True
-            warn(collapse, DegeneracyWarning)
+            units = units_in(self.feynman_kac)
+            warn(units.reword(collapse) if units else collapse, DegeneracyWarning)
         if stretch.error is not None:
             raise stretch.error
 
@@ -270,7 +282,11 @@ class SMC(Run[Step, Result]):
         if self._collectors:
             new.before = old.state
             descent = stretch.lineage[0], stretch.chances, self._link
-            ancestry = Ancestry(old.state, new.state, *descent, self._streams, old.memories)
+            units = units_in(self.feynman_kac)
+            is_first = units.begins_at(start) if units else start == 0
+            ancestry = Ancestry(
+                old.state, new.state, is_first, *descent, self._streams, old.memories
+            )
             try:
                 self.latest_ancestry = ancestry
                 values.update(collect_all(self._collectors, self))
@@ -314,6 +330,13 @@ class SMC(Run[Step, Result]):
         if not isinstance(self.feynman_kac, Filtering):
             raise ModelError(f"{method} needs a state-space model, as in Bootstrap(model, data).")
         return self.feynman_kac
+
+    def _ends_of_units(self) -> Iterator[Position]:
+        """Where the run stood at each unit's last row. The same key gives the same particles."""
+        runner, state = self._filter.for_model(self.feynman_kac), FilterState.at_start(self._n)
+        for span in spans(units_in(self.feynman_kac), 0, self.t + 1):
+            state = runner.run_to(state, self._key, span.stop, Keep()).state
+            yield Position(state, self._n)
 
     def _link(self) -> Density:
         """The backward weights of the steps from the latest on, compiled when first asked for."""

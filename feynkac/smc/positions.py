@@ -10,6 +10,7 @@ import numpy as np
 from feynkac.arrays import Floats, read_only
 from feynkac.engines import clouds
 from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
+from feynkac.resampling import multinomial
 
 
 @attrs.define(slots=False)
@@ -37,6 +38,10 @@ class Position:
     def weights(self) -> Floats:
         """The normalised weights."""
         return read_only(clouds.read_weights(self.state.cloud, self.n))
+
+    def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """`n` independent draws of the state."""
+        return self.particles[multinomial(self.weights, n, rng=rng)]
 
     @property
     def previous(self) -> "Position":

@@ -11,6 +11,8 @@ from feynkac.engines.densities import Density
 from feynkac.engines.history import History
 from feynkac.engines.tasks import LINK
 from feynkac.errors import whole_number
+from feynkac.feynman_kac.filtering import units_in
+from feynkac.observations.units import Span, spans
 from feynkac.randomness import Seed, as_generator, draw_keys
 from feynkac.resampling import multinomial
 from feynkac.resources.limits import require_memory
@@ -31,8 +33,9 @@ def genealogy_sample(history: History, n_paths: int, *, rng: Seed = None) -> np.
     (10, 2)
     """
     chosen = _final_particles(history, n_paths, as_generator(rng))
-    for t in range(len(history) - 1, 0, -1):
-        chosen[t - 1] = history.stored.lineage[t, chosen[t]]
+    for series in _series_in(history):
+        for t in range(series.stop - 1, series.start, -1):
+            chosen[t - 1] = history.stored.lineage[t, chosen[t]]
     return _paths(history, chosen)
 
 
@@ -110,11 +113,16 @@ def _go_back(
     *more: Any,
 ) -> None:
     key, count = int(draw_keys(rng, 1)[0]), link.steps_per_call(n_sweeps)
-    for last in range(len(history) - 1, 0, -count):
-        first = max(1, last - count + 1)
-        link.run(
-            loop, key, first, last, 0, history.stored.trail, history.stored.lineage, chosen, *more
-        )
+    trail, lineage = history.stored.trail, history.stored.lineage
+    for series in _series_in(history):
+        for last in range(series.stop - 1, series.start, -count):
+            first = max(series.start + 1, last - count + 1)
+            link.run(loop, key, first, last, 0, trail, lineage, chosen, *more)
+
+
+def _series_in(history: History) -> list[Span]:
+    """The rows of each unit of a panel, which is smoothed on its own, or of the one series."""
+    return list(spans(units_in(history.feynman_kac), 0, len(history)))
 
 
 def _check(history: object) -> None:
@@ -126,15 +134,15 @@ def _check(history: object) -> None:
 
 
 def _final_particles(history: History, n_paths: int, rng: np.random.Generator) -> np.ndarray:
-    """Room for each path's particle at each step, with the last step's drawn."""
+    """Room for each path's particle at each step, with each series' last step drawn."""
     _check(history)
     n_paths = whole_number("n_paths", n_paths)
     size = 8 * n_paths * len(history) * (1 + 2 * history.stored.layout.width)
     require_memory(size, f"{n_paths} paths of {len(history)} steps", "Draw fewer paths.")
     chosen = np.empty((len(history), n_paths), np.int64)
-    chosen[-1] = multinomial(
-        read_weights(history.stored.trail[-1], history.stored.n), n_paths, rng=rng
-    )
+    for last in (series.stop - 1 for series in _series_in(history)):
+        weights = read_weights(history.stored.trail[last], history.stored.n)
+        chosen[last] = multinomial(weights, n_paths, rng=rng)
     return chosen
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from feynkac.arrays import Indices
 from feynkac.collectors.ancestry import Ancestry
 from feynkac.collectors.base import Collected, RecursiveCollector, Values
-from feynkac.engines.clouds import read_particles, stride_for
+from feynkac.engines.clouds import read_particles, read_weights, stride_for
 from feynkac.errors import ModelError, whole_number
 from feynkac.smoothing import parents
 from feynkac.weights import weighted_moments
@@ -20,7 +20,7 @@ class FixedLag(RecursiveCollector):
     """``"lagged_mean"`` and ``"lagged_variance"``: row t describes x at t − `lag` given y to t.
 
     Rows before `lag` describe the first state. It follows the genealogy, so it needs no transition
-    density, and a long lag needs many particles.
+    density, and a long lag needs many particles. In a `Panel` it starts afresh with each unit.
 
     Examples
     --------
@@ -38,7 +38,7 @@ class FixedLag(RecursiveCollector):
         whole_number("lag", self.lag, 0)
 
     def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
-        recent = memory or []
+        recent = [] if ancestry.is_first else memory or []
         if smc.step.resampled:
             recent = [x[ancestry.ancestors] for x in recent]
         recent = [*recent, smc.particles]
@@ -56,7 +56,8 @@ class Paris(RecursiveCollector):
     Parameters
     ----------
     function
-        ``h(t, x_prev, x)``, with one row a particle; ``x_prev`` is `None` at t = 0.
+        ``h(t, x_prev, x)``, with one row a particle; ``x_prev`` is `None` at t = 0. For a `Panel`,
+        the sum runs over all rows, `t` counts them, and ``x_prev`` is `None` as each unit begins.
     n_parents
         How many parents each particle averages over: its ancestor and the Metropolis moves that
         follow. Two or more keep the variance linear in t.
@@ -83,6 +84,9 @@ class Paris(RecursiveCollector):
     def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
         if smc.t == 0:
             sums = self._terms(smc, None, None)
+        elif ancestry.is_first:  # earlier units are independent of this one, so their sum is final
+            weights = read_weights(ancestry.before.cloud, len(smc.weights))
+            sums = weighted_moments(weights, memory)[0] + self._terms(smc, None, memory.shape)
         else:
             x_prev = read_particles(ancestry.before.cloud, len(smc.weights), ancestry.before.layout)
             draws = self._parents(smc, ancestry)

@@ -1,6 +1,6 @@
 """The Kalman filter and its kin as the inner filters of a sampler."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,21 +17,29 @@ from feynkac.exact.tables import FACTOR, moments
 from feynkac.inference.builders import Builder
 from feynkac.inference.filter_bank import Bank
 from feynkac.inference.inner.base import Draft, Inner, Traces
+from feynkac.models import StateSpaceModel
+from feynkac.models.panel import model_of_unit
+from feynkac.observations.units import spans
 
 _PARTS = "offset", "cov", "matrix"
+
+System: TypeAlias = list[list[Output]]
+"""The offsets, covariances and matrices of the initial law, transition and observation."""
 
 
 class Linear(NamedTuple):
     """A linear Gaussian model as a function of its parameters."""
 
-    laws: list[list[Output]]
-    """The offsets, covariances and matrices of the initial law, transition and observation."""
+    systems: list[System]
+    """One for each unit of a panel, or for the one series."""
     data: Floats
     layout: Layout
 
 
 class ExactInner(Inner[Linear]):
     """Filters that need no particles. `Kalman` runs for all parameter values in one native call."""
+
+    _last_drawn: tuple[Builder, bytes, ExactFilter] | None = None
 
     def follow(
         self, builder: Builder, start: int, trace: Trace
@@ -45,18 +53,25 @@ class ExactInner(Inner[Linear]):
             kalman = Kalman(real, builder.observations)
         except Exception:  # each row will raise this for itself
             return None, []
-        laws = [
-            [Output.of(getattr(law, part), getattr(its_value, part)) for part in _PARTS]
-            for law, its_value in zip(traced.as_system(), real.as_system(), strict=True)  # type: ignore[attr-defined]
-        ]
-        linear = Linear(laws, kalman.data_by_column(), Layout(np.shape(kalman.mean), "f"))
-        return linear, positions_of(*(output for law in laws for output in law))
+        distinct: dict[int, System] = {}
+        systems = []
+        for span in spans(builder.observations.units, 0, len(builder.observations)):
+            own = model_of_unit(traced, span.number)
+            if id(own) not in distinct:
+                distinct[id(own)] = _system_of(own, model_of_unit(real, span.number))
+            systems.append(distinct[id(own)])
+        linear = Linear(systems, kalman.data_by_column(), Layout(np.shape(kalman.mean), "f"))
+        outputs = (output for system in distinct.values() for law in system for output in law)
+        return linear, positions_of(*outputs)
 
     def states(
         self, builder: Builder, bank: Bank, values: Floats, row: int, n: int, rng: Any
     ) -> np.ndarray:
         """`n` draws of the latest state from the filter in one `row` of `bank`."""
-        return builder.filter_at(values[row]).draw_states(bank.clouds[row], n, rng)
+        last, key = self._last_drawn, values[row].tobytes()
+        if last is None or last[:2] != (builder, key):  # a panel asks once for each unit
+            last = self._last_drawn = builder, key, builder.filter_at(values[row])
+        return last[2].draw_states(bank.clouds[row], n, rng)
 
     def paths(
         self, subject: ExactFilter, n_x: int, n: int, stop: int, rng: np.random.Generator
@@ -75,12 +90,16 @@ class ExactInner(Inner[Linear]):
         assert linear is not None
         bank, stop, d = draft.request.bank, draft.request.stop, linear.layout.width
         draft.fit(linear.layout, (d * (FACTOR + d),))
-        laws = (batches.Laws(*(part.read(replay, rows) for part in law)) for law in linear.laws)
         beliefs = (bank.clouds if bank.n_taken else draft.clouds)[rows].reshape(len(rows), d, -1)
-        log_z, steps = bank.log_likelihood[rows], range(bank.n_taken, stop)
-        increments = batches.filter_all(
-            batches.Models(*laws), linear.data, beliefs, log_z, steps, self.n_threads
-        )
+        log_z, units = bank.log_likelihood[rows], draft.request.builder.observations.units
+        system = None
+        for number, first, start, end in spans(units, bank.n_taken, stop):
+            if linear.systems[number] is not system:
+                system = linear.systems[number]
+                laws = (batches.Laws(*(part.read(replay, rows) for part in law)) for law in system)
+                models = batches.Models(*laws)
+            data, steps = linear.data[first:], range(start - first, end - first)
+            increments = batches.filter_all(models, data, beliefs, log_z, steps, self.n_threads)
         is_through = np.isfinite(log_z)
         draft.is_pending[rows], draft.clouds[rows] = ~is_through, beliefs.reshape(len(rows), -1)
         draft.records[rows, LOG_Z] = np.where(is_through, log_z, -np.inf)
@@ -112,3 +131,11 @@ class ExactInner(Inner[Linear]):
         record[LOG_Z], record[INCREMENT] = log_z, increments[-1]
         if with_moments:
             record[MOMENTS::2], record[MOMENTS + 1 :: 2] = mean, variance
+
+
+def _system_of(traced: StateSpaceModel, real: StateSpaceModel) -> System:
+    """The arrays of a linear Gaussian model that was built from stand-ins, and from numbers."""
+    return [
+        [Output.of(getattr(law, part), getattr(its_value, part)) for part in _PARTS]
+        for law, its_value in zip(traced.as_system(), real.as_system(), strict=True)  # type: ignore[attr-defined]
+    ]

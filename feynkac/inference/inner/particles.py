@@ -150,14 +150,13 @@ class ParticleInner(Inner[Compiled]):
     def _run_natively(
         self, draft: Draft, roster: _Roster, addresses: np.ndarray, ready: Iterator[int] | None
     ) -> None:
-        _, bank, _, keys, stop, _ = draft.request
+        builder, bank, _, keys, stop, _ = draft.request
         for layout in roster.kinds:
             draft.fit(layout, (1 + layout.width, clouds.stride_for(bank.n_x)))
         before = bank.clouds if bank.n_taken else clouds.blank(bank.n_x, layout.width)[None]
+        selection = Selection.of(bank.n_x, self.schedule).for_units(builder.observations.units)
         outcomes = run_filters(
-            Batch(
-                addresses, keys, Selection.of(bank.n_x, self.schedule).policy, bank.n_taken, stop
-            ),
+            Batch(addresses, keys, selection.policy, bank.n_taken, stop),
             Filters(before, bank.records),
             Filters(draft.clouds, draft.records),
             max(roster.kinds.values()),

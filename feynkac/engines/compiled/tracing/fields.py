@@ -130,4 +130,4 @@ def _names_only_read(code: types.CodeType) -> frozenset[str]:
     return frozenset(names)
 
 
-HANDLERS["with_tables"] = _function_with_tables
+HANDLERS["with_tables"] = with_tables

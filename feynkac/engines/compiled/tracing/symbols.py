@@ -185,9 +185,9 @@ class Symbol(StandIn):
         """Record ``table[key]``, where `key` is this or a tuple that holds it."""
         return HANDLERS["getitem"](self.tape, table, key)
 
-    def with_tables(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function`, made to let stand-ins index the global arrays that it names."""
-        return HANDLERS["with_tables"](function)
+    def with_tables(self, value: Any) -> Any:
+        """A function or a model, made to let stand-ins index the arrays that it names."""
+        return HANDLERS["with_tables"](value)
 
     def record_check(self, message: str, error: type[FeynkacError]) -> None:
         """Have the kernel fail wherever this condition is false."""
@@ -231,6 +231,12 @@ class Scalar(Symbol):
     def copy(self) -> "Scalar":
         """A stand-in with cells of its own."""
         return Scalar(self.tape, self.node, self.kind, self.level)
+
+    def item(self) -> "Scalar":
+        """A stand-in for the Python number that a NumPy scalar holds."""
+        if self.level == PARTICLES:
+            self.tape.refuse(".item() on particles")
+        return Scalar(self.tape, self.node, self.kind, PLAIN)
 
 
 class Block(Symbol):
