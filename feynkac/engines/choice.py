@@ -1,5 +1,6 @@
 """Which engine runs a model, and the warning that says why a large job is slow."""
 
+import copy
 from typing import Any
 
 from feynkac.engines.compiled.budget import OverBudgetError
@@ -56,6 +57,15 @@ class Engine:
         return "numpy" if self.requested == "numpy" else "compiled if possible"
 
     @property
+    def slow_place(self) -> str | None:
+        """The user's line that makes most steps need a trace of their own, if one does."""
+        return self.compiler.slow_place
+
+    @slow_place.setter
+    def slow_place(self, place: str | None) -> None:
+        self.compiler.slow_place = place
+
+    @property
     def may_compile(self) -> bool:
         """Whether tracing is worth trying."""
         return self.requested != "numpy" and self.n > self.n_over_budget
@@ -88,10 +98,18 @@ class Engine:
             self.obstacle = self.obstacle or obstacle
             self.n_traced_alone += 1
 
-    def absorb(self, copy: "Engine") -> None:
-        """Take note of what a worker's `copy` of this engine has met."""
-        self.refusal, self.obstacle = self.refusal or copy.refusal, self.obstacle or copy.obstacle
-        self.n_over_budget = max(self.n_over_budget, copy.n_over_budget)
+    def for_worker(self) -> "Engine":
+        """A copy for one task on a worker. It counts from 0, since `absorb` adds its count."""
+        other = copy.copy(self)
+        other.n_traced_alone = 0
+        return other
+
+    def absorb(self, other: "Engine") -> None:
+        """Take note of what a copy from `for_worker` has met."""
+        self.refusal, self.obstacle = self.refusal or other.refusal, self.obstacle or other.obstacle
+        self.slow_place = self.slow_place or other.slow_place
+        self.n_traced_alone += other.n_traced_alone
+        self.n_over_budget = max(self.n_over_budget, other.n_over_budget)
 
     def warn_if_slow(self, n_filter_steps: float) -> None:
         """Tell the user, once, why a large job runs slowly."""
@@ -111,9 +129,9 @@ class Engine:
                 f"The model runs on the slower NumPy engine: {self.refusal}. Rewrite that, "
                 + silence
             )
-        if self.compiler.slow_place and self.n < _LARGE_FILTER and job_size >= _LARGE_JOB:
+        if self.slow_place and self.n < _LARGE_FILTER and job_size >= _LARGE_JOB:
             return (
-                f"Each step is traced separately, which is slow: {self.compiler.slow_place}t or "
+                f"Each step is traced separately, which is slow: {self.slow_place}t or "
                 "the observation is used as a plain number. Use NumPy's functions and array "
                 f"fields, {silence}"
             )
@@ -127,6 +145,13 @@ class Engine:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Kernels are addresses in this process, so a copy traces afresh.
-        kept = ("refusal", "obstacle", "n_over_budget", "_has_warned")
+        kept = (
+            "refusal",
+            "obstacle",
+            "slow_place",
+            "n_traced_alone",
+            "n_over_budget",
+            "_has_warned",
+        )
         state = {name: getattr(self, name) for name in kept}
         return Engine, (self.requested, self.n, self._n_filters), state

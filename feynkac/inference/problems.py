@@ -192,7 +192,7 @@ class Problem:
 
     def _run_as_worker(self, *job: Any) -> tuple[Bank, Faults, Engine]:
         """`_run_here` with an engine of its own, and on one thread, since workers share cores."""
-        self.engine, self.filters = copy.copy(self.engine), copy.copy(self.filters)
+        self.engine, self.filters = self.engine.for_worker(), copy.copy(self.filters)
         self.filters.engine, self.filters.n_threads, faults = self.engine, 1, Faults()
         points, n_x, stop, keys, with_states = job
         return self._run_here(points, n_x, stop, keys, faults, with_states), faults, self.engine
