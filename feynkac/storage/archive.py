@@ -6,10 +6,11 @@ import json
 import os
 import re
 import shutil
+import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,8 @@ FORMAT, VERSION = "feynkac-checkpoint", 2
 _MANIFEST = "manifest.json"
 _SEAL_LENGTH = 64
 _CHUNK = 2**20
+_PAUSES = [0.01 * 2**i for i in range(10)]  # seconds: about ten in all
+ResultT = TypeVar("ResultT")
 
 
 def write(path: Path, header: dict[str, Any], snapshot: Any) -> None:
@@ -45,14 +48,14 @@ def write(path: Path, header: dict[str, Any], snapshot: Any) -> None:
         file.close()
         with contextlib.suppress(OSError):
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        _patiently(lambda: os.replace(draft, target))
         _sync_folder(target.parent)
 
 
 def read(path: Path) -> dict[str, Any]:
     """The manifest of the file at `path`, in the present format, its snapshot decoded."""
     try:
-        file = path.open("rb")
+        file = _open(path)
     except OSError as error:
         fault = "does not exist" if isinstance(error, FileNotFoundError) else "cannot be read"
         raise CheckpointError(f"The checkpoint {path} {fault} ({error.strerror}).") from error
@@ -88,6 +91,25 @@ def require_writable(path: Path) -> None:
         pass
 
 
+def _patiently(action: Callable[[], ResultT]) -> ResultT:
+    """Repeat `action` for some seconds while it is refused.
+
+    On Windows, a virus scanner, an indexer or a sync client briefly holds each new file, and
+    meanwhile nobody else may open, rename or replace it.
+    """
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
+def _open(path: Path) -> IO[bytes]:
+    # Waiting cannot help with a folder, or with a file whose permissions forbid reading.
+    may_be_held = os.path.isfile(path) and os.access(path, os.R_OK)
+    return _patiently(lambda: path.open("rb")) if may_be_held else path.open("rb")
+
+
 @contextlib.contextmanager
 def _draft(path: Path) -> Iterator[tuple[IO[bytes], Path, Path]]:
     """A new file beside the target, its path and the target's. It is removed unless renamed."""
@@ -102,11 +124,13 @@ def _draft(path: Path) -> Iterator[tuple[IO[bytes], Path, Path]]:
             with draft.open("x+b") as file:
                 yield file, draft, target
         finally:
-            draft.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # the next save removes it
+                draft.unlink(missing_ok=True)
     except OSError as error:
         raise CheckpointError(
             f"The checkpoint {path} cannot be written: {error.strerror or error}. Choose a file "
-            "of its own for each run, in a writable folder with free space."
+            "of its own for each run, which no other program holds open, in a writable folder "
+            "with free space."
         ) from error
 
 
@@ -115,7 +139,8 @@ def _remove_drafts(folder: Path, stem: str) -> None:
     pattern = re.compile(re.escape(stem) + r"[0-9a-f]{8}\.partial")
     with contextlib.suppress(OSError):
         for name in filter(pattern.fullmatch, os.listdir(folder)):
-            (folder / name).unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                (folder / name).unlink()
 
 
 def _digest(file: IO[bytes]) -> bytes:

@@ -20,6 +20,7 @@ import attrs
 import numpy as np
 
 from feynkac.members import members_of
+from feynkac.storage import foreign
 from feynkac.storage.inspection import author, digest, fields, summarise
 
 PYTHON = f"{sys.implementation.name}-{sys.version_info.major}.{sys.version_info.minor}"
@@ -65,9 +66,11 @@ def _compare(path: str, saved: Node, own: Node, with_code: bool) -> Iterator[str
     if with_code and old.get("code") != new.get("code"):
         yield f"the code of {path} has changed"
         return
+    # A later release may give one of feynkac's classes a further field. And format 1 listed every
+    # attribute of another library's object, caches included, and not those that were chosen.
+    may_differ_in_fields = old.get("own") or old.get("chosen") != new.get("chosen")
     for key in {**old, **new}:
-        # A later release may give one of feynkac's classes a further field.
-        if key[0] in ".[" and ((key in old and key in new) or not old.get("own")):
+        if key[0] in ".[" and ((key in old and key in new) or not may_differ_in_fields):
             children = old.get(key, "absent"), new.get(key, "absent")
             yield from _compare(path + key, *children, with_code)
 
@@ -160,6 +163,10 @@ class _Describer:
         name, whose = kind.__name__, author(kind.__module__)
         if whose == "feynkac":
             return {**self._branch(name, fields(value)), "own": True}
+        if foreign.is_random_variable(value):
+            parts = foreign.random_variable_parts(value)
+            parts |= {"__class__": kind} if _is_users(kind) else {}
+            return {**self._branch(name, parts), "chosen": True}
         if not _is_users(kind):
             return self._foreign(value, whose)
         if any(base.__name__ == "Collector" for base in _own_bases(kind)):
@@ -181,9 +188,7 @@ class _Describer:
             return name  # its state moves on as it is used
         if package == "scipy" and hasattr(value, "dist") and hasattr(value, "kwds"):
             law = value.dist
-            table = {
-                key: getattr(law, key) for key in ("xk", "pk", "_histogram") if key in vars(law)
-            }
+            table = foreign.tables_of(law)
             parts = {**value.kwds, **table, "(args)": value.args, "(family)": type(law)}
             return self._branch(f"scipy's {law.name}", parts)
         if hasattr(value, "__array__"):
@@ -191,7 +196,9 @@ class _Describer:
             return self._branch(name, {"values": np.asarray(value), "columns": columns})
         if whose == "python" and not isinstance(value, SimpleNamespace):
             return repr(value) if package in _KNOWN_BY_TEXT else name
-        return self._branch(name, fields(value))
+        if whose == "python":
+            return self._branch(name, fields(value))
+        return {**self._branch(name, foreign.lasting_fields(value)), "chosen": True}
 
     def _class(self, kind: type) -> Node:
         if not _is_users(kind):
