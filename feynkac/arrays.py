@@ -6,7 +6,7 @@ conversion, checks and loops.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
@@ -94,6 +94,17 @@ def read_only(array: np.ndarray) -> np.ndarray:
     """A view of `array` that cannot be written to."""
     view = array.view()
     view.flags.writeable = False
+    return view
+
+
+def as_writable(array: np.ndarray) -> np.ndarray:
+    """A view of `array` that is not marked read-only, if its memory allows that.
+
+    numba compiles a function afresh for read-only arrays, even if it only reads them.
+    """
+    view = array.view()
+    with suppress(ValueError):
+        view.flags.writeable = True
     return view
 
 

@@ -1,16 +1,23 @@
 """Models written as a user would write them, exact answers, and Monte Carlo assertions."""
 
 import json
+import os
+import signal
 from pathlib import Path
 
 import attrs
 import numpy as np
+import pytest
 from scipy import stats
 
 import feynkac as fk
 from feynkac import distributions as dist
 
 EXACT = json.loads((Path(__file__).parent / "data" / "exact.json").read_text())
+
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+needs_sigkill = pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+needs_timer = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs setitimer")
 
 
 @attrs.frozen

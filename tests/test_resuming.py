@@ -16,7 +16,7 @@ import feynkac as fk
 from feynkac import collectors, smoothing
 from feynkac.running import checkpoints
 from tests.inference.problems import AR, PRIOR, SMALL, Y, linear_ar, small
-from tests.support import assert_same_summaries
+from tests.support import assert_same_summaries, needs_fork, needs_sigkill, needs_timer
 
 pytestmark = pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 LONG = np.tile(Y, 5)
@@ -158,6 +158,7 @@ LARGER = {
 }
 
 
+@needs_timer
 @each_run
 def test_ctrl_c_at_random_moments(name):
     wanted, rng = BUILDERS[name](**LARGER[name]).run(), np.random.default_rng(1)
@@ -187,6 +188,8 @@ def run_saving_constantly(name, path, has_begun):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@needs_fork
+@needs_sigkill
 @each_run
 def test_sigkill_at_random_moments_and_during_saves(name, tmp_path):
     wanted, rng = BUILDERS[name](**LARGER[name]).run(), np.random.default_rng(1)

@@ -10,6 +10,7 @@ from feynkac.engines.compiling import failure
 from feynkac.engines.numpy_engine import NumpyProgram
 from feynkac.engines.tasks import Task
 from feynkac.feynman_kac import FeynmanKac
+from feynkac.native import Native
 
 _WORK_PER_CALL = 30_000_000  # particles × steps × nodes
 
@@ -44,7 +45,7 @@ class Density:
         size = self._program.size if self._program else _WORK_PER_CALL
         return max(1, _WORK_PER_CALL // (size * stride_for(self.n) * n_sweeps))
 
-    def run(self, loop: Any, *arguments: Any) -> None:
+    def run(self, loop: Native[tuple[int, int]], *arguments: Any) -> None:
         """Call a native ``loop(program, job, *arguments)``, which returns a step and a status."""
         t, status = loop(self._program.address, self._job, *arguments) if self._program else (0, 1)
         if status:

@@ -18,6 +18,7 @@ from feynkac.engines.compiled.codegen.library import LOGARITHMS, MOMENTS, UNIFOR
 from feynkac.engines.compiled.program import entry_for
 from feynkac.native import borrowing, callable_natively, part_of_caller
 from feynkac.native.pointers import call, exchange, increase, read, reinterpret, write
+from feynkac.native.shortcuts import known_options
 from feynkac.resources.threads import start_helper, yield_address
 
 # How a sweep or a step can end. A kernel has further statuses, for a NaN or a failed check.
@@ -101,7 +102,7 @@ def sweep(
     return _sweep(program, t, key, source, target, shift, *tally)
 
 
-@overload(sweep, {"_nrt": False, "forceinline": True}, strict=False)  # type: ignore[typeddict-unknown-key]
+@overload(sweep, known_options(_nrt=False, forceinline=True), strict=False)  # type: ignore[arg-type]
 def _sweep_natively(*_: Any) -> Callable[..., int]:
     """In native code, a program is always an address."""
     return lambda program, t, key, source, target, shift, tally: _sweep(
@@ -159,7 +160,7 @@ def weigh(cloud: Floats, tally: Tally) -> None:
 
 
 @callable_natively
-def _run_block(job: int, block: int) -> None:
+def _run_block(job: int | np.int64, block: int) -> None:
     entry, target, stride = read(job, _ENTRY), read(job, _TARGET), read(job, _STRIDE)
     begin = block * block_size(stride)
     end = min(stride, begin + block_size(stride))
@@ -179,7 +180,7 @@ def _run_block(job: int, block: int) -> None:
 
 
 @callable_natively
-def _claim_blocks(job: int, n_blocks: int, first: int) -> None:
+def _claim_blocks(job: int | np.int64, n_blocks: int, first: int) -> None:
     for i in range(n_blocks):
         block = (first + i) % n_blocks
         if read(job, _CLAIMS + block) and exchange(job, _CLAIMS + block, 0):

@@ -1,6 +1,7 @@
 """Machine code for the library's own loops, and the disk cache that keeps it."""
 
 from feynkac.native.jit import (
+    Native,
     borrowing,
     callable_natively,
     for_fixed_types,
@@ -10,6 +11,7 @@ from feynkac.native.jit import (
 )
 
 __all__ = [
+    "Native",
     "borrowing",
     "callable_natively",
     "for_fixed_types",

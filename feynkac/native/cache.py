@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import tempfile
 from pathlib import Path
 
 import platformdirs
@@ -35,13 +34,14 @@ def write(name: str, content: bytes) -> None:
     """Store `content` atomically, if the folder allows it."""
     with contextlib.suppress(OSError, RuntimeError):
         folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor, draft = tempfile.mkstemp(dir=folder(), suffix=".part")
+        # Not tempfile, which on Windows answers a refusal by trying two billion other names.
+        draft = folder() / f"{os.urandom(8).hex()}.part"
         try:
-            with os.fdopen(descriptor, "wb") as file:
+            with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
                 file.write(_seal(name, content) + content)
             os.replace(draft, folder() / name)
         finally:
-            Path(draft).unlink(missing_ok=True)
+            draft.unlink(missing_ok=True)
 
 
 def _seal(name: str, content: bytes) -> bytes:

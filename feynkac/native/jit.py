@@ -1,112 +1,105 @@
-"""The decorator for the library's numba functions."""
+"""The decorators for the library's numba functions.
+
+They use only what numba documents. Whatever saves time by going further is in `shortcuts`.
+"""
 
 import functools
-import pickle
-import sys
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
 from numba.extending import register_jitable
 
-from feynkac.errors import PACKAGE_FOLDER
-from feynkac.native import cache
-from feynkac.native.notices import announce_compiling
+from feynkac.native import shortcuts
+from feynkac.native.shortcuts import known_options
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+ResultT = TypeVar("ResultT", covariant=True)
+
+IS_INTERPRETED = bool(getattr(numba.config, "DISABLE_JIT", False))
+"""Whether ``NUMBA_DISABLE_JIT`` is set, so that Python itself runs the native functions."""
 
 
-def native(function: Callable[..., Any]) -> Any:
+class Native(Protocol[ResultT]):
+    """A function that numba compiles when it is first called."""
+
+    def __call__(self, *arguments: Any) -> ResultT:
+        """Run its machine code."""
+
+    def py_func(self, *arguments: Any) -> ResultT:
+        """Run its source in the interpreter, where it can take any Python object."""
+
+
+def native(function: Callable[..., ResultT]) -> Native[ResultT]:
     """Compile `function` on first use: no GIL, IEEE division, cached on disk.
-
-    numba's own ``cache=True`` raises on a read-only home folder or a truncated file, and misses
-    a change in a callee from another module, so the code is kept in feynkac's cache instead.
 
     A function that Python calls must not return an array: numba would turn a Ctrl-C that arrives
     meanwhile into a `SystemError`.
     """
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy")(function)
     # Reference counting is asked for by name, or it would follow a `borrowing` caller.
-    dispatcher.targetoptions.update(no_cfunc_wrapper=True, _nrt=True)
-    dispatcher._cache = _DiskCache(function)
-    return dispatcher
+    return _compiled(function, _nrt=True)
 
 
-def borrowing(function: Callable[..., Any]) -> Any:
+def borrowing(function: Callable[..., ResultT]) -> Native[ResultT]:
     """`native` for a function that allocates nothing, and so need not count references.
 
     Counting them takes an atomic operation each time an array is named or passed on, which in a
     small filter would cost as much as the particles do.
     """
-    dispatcher = native(function)
-    dispatcher.targetoptions.update(_nrt=False)
-    return dispatcher
+    return _compiled(function, _nrt=False)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., ResultT]) -> Native[ResultT]:
     """`native` for a helper in a tight loop, where passing arrays to a real call costs too much."""
-    dispatcher = native(function)
-    dispatcher.targetoptions.update(forceinline=True, no_cpython_wrapper=True)
-    return dispatcher
+    return _compiled(function, _nrt=True, forceinline=True, no_cpython_wrapper=True)
 
 
-def callable_natively(function: Callable[..., Any]) -> Any:
+def callable_natively(function: FunctionT) -> FunctionT:
     """Leave `function` to the interpreter when Python calls it, but let `native` code call it."""
-    return register_jitable(function)
+    register_jitable(function)
+    return function
 
 
-def part_of_caller(function: Any) -> Any:
+def part_of_caller(function: FunctionT) -> FunctionT:
     """`callable_natively` for a stage of a loop, whose source numba copies into its caller.
 
     Compiled by itself, a stage would be optimised again inside every function that calls it.
     """
-    function.py_func, function.targetoptions = function, {"inline": "always"}
-    return register_jitable(_nrt=False)(function)
+    shortcuts.ask_to_copy_source(function)
+    register_jitable(nopython=True, **known_options(_nrt=False))(function)
+    return function
 
 
-def for_fixed_types(dispatcher: Any) -> Callable[..., Any]:
+def for_fixed_types(function: Native[ResultT]) -> Callable[..., ResultT]:
     """A quicker way to call a native function whose arguments always have the same types.
 
     Only the first call looks at the types, which for named tuples takes several microseconds.
     """
     entry = None
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any) -> ResultT:
         nonlocal entry
-        entry = entry or dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        entry = entry or shortcuts.entry_point(function, arguments)
         return entry(*arguments)
 
     return call
 
 
-class _DiskCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = f"{function.__module__}.{function.__qualname__}"
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        stored = cache.read(self._name(sig, target_context.codegen()))
-        if stored is None:
-            announce_compiling()
-            return None
-        target_context.refresh()
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(stored))
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        if not data.library.has_dynamic_globals:
-            cache.write(self._name(sig, data.codegen), serialize.dumps(data._reduce()))
-
-    def _name(self, signature: Any, codegen: Any) -> str:
-        config: Any = numba.config
-        versions = sys.version, numba.__version__, np.__version__, config.BOUNDSCHECK
-        target = codegen.magic_tuple()
-        return cache.name_for(self._function, str(signature), target, versions, _native_sources())
+def _compiled(function: Callable[..., Any], **options: bool) -> Any:
+    if IS_INTERPRETED:
+        return _interpreted(function)
+    known = known_options(no_cfunc_wrapper=True, **options)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **known)(function)
+    shortcuts.cache_on_disk(dispatcher, function)
+    return dispatcher
 
 
-@functools.cache
-def _native_sources() -> str:
-    """A hash of every module with native code, since one may be compiled into another."""
-    sources = (path.read_bytes() for path in sorted(Path(PACKAGE_FOLDER).rglob("*.py")))
-    return cache.name_for(
-        *(text for text in sources if b"feynkac.native" in text or b"numba" in text)
-    )
+def _interpreted(function: Callable[..., Any]) -> Any:
+    @functools.wraps(function)
+    def quietly(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):  # machine code is silent about overflow and 0/0
+            return function(*arguments)
+
+    vars(quietly)["py_func"] = function
+    return quietly

@@ -1,6 +1,6 @@
 """Conditional SMC, and the density of a whole path: the two halves of particle Gibbs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from feynkac.engines.densities import Density
 from feynkac.engines.filters import NO_REFERENCE, Keep, ParticleFilter
 from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
-from feynkac.engines.sweeps import new_tally, sweep
+from feynkac.engines.sweeps import Runnable, new_tally, sweep
 from feynkac.engines.tasks import JOINT, POTENTIAL, PROPAGATE, Tasks
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.native import native
@@ -75,7 +75,7 @@ def _as_rows(path: np.ndarray) -> Floats:
 
 @native
 def _sum_along(
-    joint: Any, job: Indices, path: Floats, empty: Floats, out: Floats
+    joint: Runnable, job: Indices, path: Floats, empty: Floats, out: Floats
 ) -> tuple[int, int]:
     before, after, tally = empty.copy(), empty.copy(), new_tally(job, 0, 0)
     out[0] = 0.0

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from feynkac.arrays import as_writable
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import read_weights, stride_for
 from feynkac.engines.compiled.graph import DTYPES
@@ -12,6 +13,7 @@ from feynkac.engines.history import History
 from feynkac.engines.tasks import LINK
 from feynkac.errors import whole_number
 from feynkac.feynman_kac.filtering import units_in
+from feynkac.native import Native
 from feynkac.observations.units import Span, spans
 from feynkac.randomness import Seed, as_generator, draw_keys
 from feynkac.resampling import multinomial
@@ -105,7 +107,7 @@ def sample_exactly(
 
 def _go_back(
     link: Density,
-    loop: Any,
+    loop: Native[tuple[int, int]],
     history: History,
     chosen: np.ndarray,
     n_sweeps: int,
@@ -113,7 +115,7 @@ def _go_back(
     *more: Any,
 ) -> None:
     key, count = int(draw_keys(rng, 1)[0]), link.steps_per_call(n_sweeps)
-    trail, lineage = history.stored.trail, history.stored.lineage
+    trail, lineage = as_writable(history.stored.trail), as_writable(history.stored.lineage)
     for series in _series_in(history):
         for last in range(series.stop - 1, series.start, -count):
             first = max(series.start + 1, last - count + 1)

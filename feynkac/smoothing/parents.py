@@ -5,13 +5,12 @@ step t. `chosen[t - offset]` holds the particles whose parents are wanted, and r
 the parents go to the row before it. Each loop returns a step and that step's status.
 """
 
-from typing import Any
-
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.loop import gather
 from feynkac.engines.sweeps import (
+    Runnable,
     fill_uniforms,
     level,
     new_job_like,
@@ -27,7 +26,7 @@ from feynkac.resampling import SYSTEMATIC, draw_ancestors, draw_independently
 
 @native
 def by_metropolis(
-    link: Any,
+    link: Runnable,
     job: Indices,
     key: int,
     first: int,
@@ -71,7 +70,7 @@ def by_metropolis(
 
 @native
 def exactly(
-    link: Any,
+    link: Runnable,
     job: Indices,
     key: int,
     first: int,

@@ -34,7 +34,10 @@ CANNOT_SERVE = {(fk.Bootstrap, models.ARIMA), (fk.GuidedOptimal, models.SIR)}
 
 
 def test_every_ready_made_model_is_listed():
-    assert {type(model).__name__ for model in READY_MADE} == {*models.__all__} - {"StateSpaceModel"}
+    assert {type(model).__name__ for model in READY_MADE} == {*models.__all__} - {
+        "StateSpaceModel",
+        "StaticModel",
+    }
 
 
 @pytest.mark.parametrize("model", READY_MADE, ids=lambda model: type(model).__name__)

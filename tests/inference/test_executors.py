@@ -10,7 +10,7 @@ import feynkac as fk
 from tests.inference.problems import AR, Y, linear_ar, small
 from tests.inference.test_samplers import Buggy, Fussy
 from tests.pools import dask_client, dask_executor, executor, process_pool, start_cluster  # noqa: F401
-from tests.support import assert_same_summaries
+from tests.support import assert_same_summaries, needs_sigkill
 
 pytestmark = pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 
@@ -38,6 +38,7 @@ def test_replicates_and_bugs_on_workers(executor):  # noqa: F811
 
 
 @pytest.mark.slow
+@needs_sigkill
 @pytest.mark.parametrize("sampler", [fk.SMC2, fk.TemperedSMC, fk.PMMH])
 def test_a_dask_worker_may_be_killed(sampler):
     options = {"engine": "numpy", "n_x": 20_000}

@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 
 import feynkac as fk
+from feynkac.engines.compiled.codegen.targets import host
 from feynkac.native import cache
-from tests.support import Level, nile
+from tests.support import Level, needs_fork, nile
 
 SCRIPT = """
 import numba.core.event
@@ -67,6 +68,7 @@ def test_truncated_files_are_replaced(filled, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows does not go by HOME")
 def test_a_home_that_cannot_be_written_costs_only_time(tmp_path):
     home = tmp_path / "file"  # permissions would not stop root, but nobody can write under a file
     home.touch()
@@ -91,7 +93,7 @@ def test_filters_in_a_users_threads_do_not_disturb_each_other():
         ]
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@needs_fork
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_threaded_filter_runs_after_a_fork():
     wanted = answer(1, 20_000)
@@ -102,11 +104,11 @@ def test_a_threaded_filter_runs_after_a_fork():
 @pytest.mark.slow
 @pytest.mark.parametrize(("cpu", "features"), [("generic", ""), ("haswell", "+avx2,+fma")])
 def test_other_processors_give_right_answers(cpu, features, tmp_path):
-    if features and "avx2" not in Path("/proc/cpuinfo").read_text():
+    if features and "+avx2" not in host().features:
         pytest.skip("needs AVX2")
     tests = [
         "engines/compiled/test_maths.py",
-        "engines/compiled/test_samplers.py",
+        "engines/compiled/test_draws.py",
         "smc/test_accuracy.py",
     ]
     arguments = [

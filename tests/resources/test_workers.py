@@ -12,6 +12,7 @@ import pytest
 from feynkac.errors import ModelError
 from feynkac.resources.workers import map_tasks, worker_count
 from tests.pools import dask_client, executor, start_cluster  # noqa: F401
+from tests.support import needs_fork, needs_sigkill
 
 NOTEBOOK = """
 class Model:
@@ -113,6 +114,7 @@ def test_ctrl_c_cancels_what_is_pending():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@needs_fork
 def test_a_forked_pool_outlives_ctrl_c_in_an_idle_worker(notebook):
     options = {
         "initializer": signal.signal,
@@ -125,6 +127,7 @@ def test_a_forked_pool_outlives_ctrl_c_in_an_idle_worker(notebook):
 
 
 @pytest.mark.slow
+@needs_sigkill
 def test_dask_runs_again_what_a_killed_worker_held(tmp_path):
     def square(x):
         if x == 3 and not (tmp_path / "killed").exists():

@@ -21,6 +21,7 @@ from feynkac.running import checkpoints
 from feynkac.storage import archive
 from tests.running import walk
 from tests.running.walk import Walk
+from tests.support import needs_sigkill
 
 DTYPES = hnp.scalar_dtypes() | hnp.unicode_string_dtypes()
 ARRAYS = hnp.arrays(DTYPES, hnp.array_shapes(min_dims=0, min_side=0, max_side=3))
@@ -181,7 +182,10 @@ def test_a_full_disk_keeps_the_old_file_and_the_users_error(path, monkeypatch):
 
 def test_a_link_is_followed(path):
     link = path.with_name("latest")
-    link.symlink_to(path)
+    try:
+        link.symlink_to(path)
+    except OSError:
+        pytest.skip("on Windows, making a link takes a privilege")
     Walk().save(link)
     assert link.is_symlink()
     assert path.is_file()
@@ -208,6 +212,7 @@ def test_saves_are_early_regular_and_cheap(path, monkeypatch, cost, longest_gap)
 
 
 @pytest.mark.slow
+@needs_sigkill
 def test_a_run_killed_at_random_moments_gives_the_same_bits(path):
     for delay in np.random.default_rng(1).uniform(0, 0.15, 10):
         command = [sys.executable, "-m", walk.__name__, path]

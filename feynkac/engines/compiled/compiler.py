@@ -134,7 +134,7 @@ class Compiler:
         def trace(some: Indices) -> Indices:
             variants.append(variant := self._trace(request, some, layout))
             is_wider = common_kind([layout.kind, (variant.layout or layout).kind]) != layout.kind
-            return some if is_wider else variant.steps
+            return some if is_wider else np.asarray(variant.steps)
 
         cover(steps, trace)
         kind = common_kind(

@@ -16,7 +16,7 @@ import numpy as np
 from feynkac.arrays import Indices
 from feynkac.engines.compiled.codegen import loader
 from feynkac.engines.compiled.codegen.kernels import kernel_source
-from feynkac.engines.compiled.graph import SLOTS, Checks, Graph, Input, Layout
+from feynkac.engines.compiled.graph import SLOTS, Checks, Graph, Input, Layout, StepNumbers
 from feynkac.engines.compiled.parameters.recipes import Replay
 from feynkac.errors import FeynkacError
 from feynkac.native import native
@@ -37,7 +37,7 @@ class Kernel(NamedTuple):
 class Variant(NamedTuple):
     """One trace, and the steps that it holds for. Where the model raises, it has no graph."""
 
-    steps: Any
+    steps: StepNumbers
     graph: Graph | None = None
     constants: Sequence[Any] = ()
     inputs: Mapping[int, Input] = _NOTHING
@@ -46,7 +46,7 @@ class Variant(NamedTuple):
     layout: Layout | None = None
     conversion: str | None = None
     """The line at which `t` or an observation became a plain number, if one did."""
-    offered: Any = ()
+    offered: StepNumbers = ()
     """The steps that the trace began with."""
     size: int = 0
     """About how many nodes a step carries out, with each pass of a loop counted."""
@@ -102,7 +102,7 @@ class Program:
             if len(steps) == 1 or steps[0] - start >= n_listed:
                 entries[min(steps[0] - start, n_listed)] = position
             else:
-                entries[np.minimum(steps[: n_listed + 1] - start, n_listed)] = position
+                entries[np.minimum(np.subtract(steps[: n_listed + 1], start), n_listed)] = position
             self._by_position[position] = variant
             self.size = max(self.size, variant.size)
             position += 1 + len(variant.constants)

@@ -1,7 +1,9 @@
 import ctypes
 import functools
 import itertools
+import struct
 
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 from scipy import special
@@ -10,6 +12,7 @@ from feynkac.engines import clouds
 from feynkac.engines.compiled.codegen import draws, loader
 from feynkac.engines.compiled.codegen.costs import compile_cost
 from feynkac.engines.compiled.codegen.kernels import kernel_source
+from feynkac.engines.compiled.codegen.operations import SCIPY_PREFIX
 from feynkac.engines.compiled.codegen.routines import routine_source, routines_needed
 from feynkac.engines.compiled.codegen.targets import PADDING, Target, host
 from feynkac.engines.compiled.codegen.vectors import Function, Module
@@ -22,10 +25,14 @@ LINUX = "x86_64-unknown-linux-gnu"
 MACH_O, ELF = b"\xcf\xfa\xed\xfe", b"\x7fELF"
 TARGETS = {
     "apple": (Target("arm64-apple-darwin", "apple-m1", ""), 8, MACH_O),
+    # On Windows too, llvmlite loads code in the ELF format.
+    "windows": (Target("x86_64-pc-windows-msvc-elf", "haswell", "+avx2,+fma"), 16, ELF),
+    "old windows": (Target("x86_64-pc-windows-msvc-elf", "generic", ""), 8, ELF),
     "avx512": (Target(LINUX, "skylake-avx512", "+avx2,+avx512f,+avx512dq"), 32, ELF),
     "avx2": (Target(LINUX, "haswell", "+avx2,-avx512f,-avx512dq"), 16, ELF),
     "generic": (Target(LINUX, "generic", ""), 8, ELF),
 }
+WIDTHS = ["avx512", "avx2", "generic"]
 
 
 @functools.cache
@@ -43,6 +50,42 @@ def traced(n_rounds=1):
     return record_call(None, Task("step", step), np.array([1]), Layout((), "f"), 131)
 
 
+@functools.cache
+def traced_with_rare_functions():
+    """A step that leaves some functions to the C library and to SciPy."""
+
+    def step(subject, t, x_prev, x, n, rng):
+        a, b = x_prev.T
+        rare = np.arcsin(a) + np.sinh(a) + np.log10(b) + np.arctan2(a, b) + np.hypot(a, b)
+        return x_prev, rare + np.sin(a) * np.cos(a) + a % b + np.rint(a) + special.gammaln(b)
+
+    return record_call(None, Task("step", step), np.array([1]), Layout((2,), "f"), 131)
+
+
+# What C99's library has on every system, and the compiler's own helpers that a process exports.
+PROVIDED = (
+    {"asin", "atan2", "cos", "erfc", "exp", "hypot", "log", "log10", "log1p", "pow", "sin", "sinh"}
+    | {"ceil", "copysign", "floor", "fma", "fmod", "nearbyint", "rint", "sqrt", "trunc"}
+    | {"memcpy", "memmove", "memset"}
+)
+PROVIDED_ON = {"darwin": {"bzero", "__sincos_stret"}, "windows": {"__chkstk", "_fltused"}}
+
+
+def undefined_symbols(code):
+    """The names that an object file needs from elsewhere."""
+    if code.startswith(ELF):
+        parts = {s.name(): s.data() for s in llvm.ObjectFileRef.from_data(code).sections()}
+        rows, names = struct.iter_unpack("<IxxH16x", parts[b".symtab"]), parts[b".strtab"]
+    else:
+        at = 32
+        while (command := struct.unpack_from("<6I", code, at))[0] != 2:  # LC_SYMTAB
+            at += command[1]
+        _, _, start, count, names_at, _ = command
+        rows = struct.iter_unpack("<IxB10x", code[start : start + 16 * count])
+        names = code[names_at + 1 :]  # each begins with an underscore
+    return {names[i : names.index(0, i)].decode() for i, section in rows if i and not section}
+
+
 @pytest.mark.parametrize(
     "name", [n if n == "apple" else pytest.param(n, marks=pytest.mark.slow) for n in TARGETS]
 )
@@ -50,12 +93,18 @@ def test_a_kernel_and_its_routines_compile_for_other_processors(name):
     target, lanes, magic_number = TARGETS[name]
     assert target.lanes == lanes
     assert PADDING % lanes == 0
-    sources, symbols = [kernel_source(traced().graph, target)], set()
+    sources = [kernel_source(v.graph, target) for v in (traced(), traced_with_rare_functions())]
+    symbols, needed = set(), set()
     for source in sources:
-        assert loader.compile_source(source, target).startswith(magic_number)
+        code = loader.compile_source(source, target)
+        assert code.startswith(magic_number)
+        needed |= undefined_symbols(code)
         sources += [routine_source(s, target) for s in routines_needed(source) if s not in symbols]
         symbols.update(routines_needed(source))
     assert any("binomial" in symbol for symbol in symbols)
+    assert needed >= symbols | {"asin"}
+    own = [names for system, names in PROVIDED_ON.items() if system in target.triple]
+    assert needed - symbols - PROVIDED.union(*own) <= {f"{SCIPY_PREFIX}gammaln"}
 
 
 def run(variant, source, target, begin=0):
@@ -76,7 +125,7 @@ def run_with_vectors_of(target, begin=0):
 
 
 @pytest.mark.parametrize(
-    "name", [n if n == "generic" else pytest.param(n, marks=pytest.mark.slow) for n in TARGETS]
+    "name", [n if n == "generic" else pytest.param(n, marks=pytest.mark.slow) for n in WIDTHS]
 )
 def test_results_do_not_depend_on_the_width_of_the_vectors(name):
     found = run_with_vectors_of(TARGETS[name][0])

@@ -1,11 +1,10 @@
 """The processor that code is compiled for, and how many particles it takes at once."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen
 
 PADDING = 32
 """The rows of a cloud are padded to a multiple of this, which every vector width divides.
@@ -48,9 +47,19 @@ class Target(NamedTuple):
 @functools.cache
 def host() -> Target:
     """The processor that numba targets, which obeys ``NUMBA_CPU_NAME`` and its features."""
-    config: Any = numba.config
-    name = llvm.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME
-    features = (
-        codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    name, features = (getattr(numba.config, key, None) for key in ("CPU_NAME", "CPU_FEATURES"))
+    return Target(
+        llvm.get_process_triple(),
+        llvm.get_host_cpu_name() if name is None else name,
+        _host_features() if features is None else features,
     )
-    return Target(llvm.get_process_triple(), name, features)
+
+
+def _host_features() -> str:
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot ask on every system
+        return ""
+    if not getattr(numba.config, "ENABLE_AVX", True):
+        features.update({name: False for name in features if name.startswith("avx")})
+    return features.flatten()
