@@ -46,7 +46,9 @@ class StandIn:
         """The same value as a NumPy scalar or array, if it stands for a Python number."""
         return self
 
-    def record_loop(self, body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
+    def record_loop(
+        self, body: LoopBody, state: Sequence[Array], limit: Array
+    ) -> tuple[Array, ...]:
         """Record `iterate` as a loop in the kernel."""
         raise NotImplementedError
 
@@ -156,12 +158,12 @@ def tolerating_violations() -> Iterator[list[Array]]:
         _violations.reset(token)
 
 
-def iterate(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
+def iterate(body: LoopBody, state: Sequence[Array], limit: Array) -> tuple[Array, ...]:
     """Apply ``state, done = body(state)`` to each particle until it is done, or `limit` times.
 
     Every item of `state` has shape ``(n,)`` and `body` draws no random numbers. A particle keeps
     the state returned with its first true `done`, so its result does not depend on the others.
-    When tracing, at least one item must be a stand-in.
+    `limit` may differ by particle. When tracing, at least one item must be a stand-in.
     """
     for item in state:
         if is_traced(item):
@@ -169,19 +171,29 @@ def iterate(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, 
     return iterate_eagerly(body, state, limit)
 
 
-def iterate_eagerly(body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
+def iterate_eagerly(body: LoopBody, state: Sequence[Array], limit: Array) -> tuple[Array, ...]:
     """`iterate` as a Python loop."""
     current = tuple(state)
-    finished = np.False_
-    for _ in range(limit):
+    finished, n_passes = np.less_equal(limit, 0), 0
+    while not finished.all():
         proposed, done = body(current)
         current = tuple(
             np.where(finished, old, new) for old, new in zip(current, proposed, strict=True)
         )
-        finished = finished | done
-        if finished.all():
-            break
+        n_passes += 1
+        finished = finished | done | np.less_equal(limit, n_passes)
     return current
+
+
+def where_needed(
+    is_needed: Array, compute: Callable[[], Sequence[Array]], otherwise: Sequence[Array]
+) -> tuple[Array, ...]:
+    """``np.where(is_needed, compute(), otherwise)``, item by item, for a `compute` that is dear.
+
+    It is skipped for any batch of particles of which none needs it. Every item has shape ``(n,)``,
+    and when tracing, at least one of `otherwise` must be a stand-in.
+    """
+    return iterate(lambda _: (compute(), True), otherwise, np.where(is_needed, 1, 0))
 
 
 def repeat(

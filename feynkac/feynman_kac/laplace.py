@@ -1,23 +1,14 @@
 """The Laplace approximation to the optimal proposal, guarded where it cannot be trusted."""
 
 import functools
+from itertools import chain, islice
 
 import numpy as np
 
-from feynkac.arrays import Array, as_array, iterate, shape_of
-from feynkac.feynman_kac.components import (
-    Vector,
-    choose,
-    combine,
-    dot,
-    minus,
-    plus,
-    scaled,
-    solve_upper,
-    total,
-)
+from feynkac.arrays import Array, as_array, iterate, shape_of, where_needed
+from feynkac.feynman_kac.components import Vector, dot, minus, plus, scaled, total
+from feynkac.feynman_kac.defended import Defended
 from feynkac.feynman_kac.mode_search import Search, find_mode
-from feynkac.feynman_kac.proposals import Proposal
 from feynkac.feynman_kac.whitening import Whitening
 
 # The transition's share of the mixture. A survey along a few lines can vouch for a scalar state,
@@ -30,52 +21,71 @@ _BULK = 10.0  # the fall within which the proposal's width should match the targ
 _REACH = 5.0  # in sds of the transition
 _MAX_DOUBLINGS = 50
 _ROUNDING = 1e-7
+# A likelihood is weak if its mode and its derivatives, in sds of the transition, are within these.
+_WEAK_MODE, _WEAK_SECOND, _WEAK_THIRD, _WEAK_FOURTH = 1.0, 0.5, 0.03, 0.002
+_WEAK_SPACING = 2.0
 
 
-class Laplace(Proposal):
+class Laplace(Defended):
     """A Gaussian at each particle's mode with the curvature there, mixed with the transition.
 
-    Giving the transition a share α bounds the weight by g / α, so a second mode or a heavy tail
-    that the Gaussian misses is still visited: Hesterberg's defensive mixture. For a scalar state
-    whose likelihood is log-concave and has no heavy tails, α is 0.
+    The transition's share is 0 for a scalar state whose likelihood is weak, or is log-concave and
+    has no heavy tails.
     """
 
     def __init__(self, state: Whitening) -> None:
-        super().__init__(state.target)
-        self.state, self.search = state, find_mode(state)
-        search = self.search
-        is_regular, stretches = _survey(state, search)
-        self.centre = plus(search.z, search.step)
-        self.axes = [scaled(*pair) for pair in zip(search.axes, stretches, strict=True)]
-        self.log_volume = total([np.log(axis[-1]) for axis in self.axes])
-        least = _SHARE_IF_VECTOR if state.d > 1 else 0.0
-        self.share = np.where(is_regular & search.has_converged, least, _SHARE_IF_IRREGULAR)
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        """A draw from the mixture."""
-        noise, is_blind = self.state.noise(rng), rng.random(self.target.n) < self.share
-        z = choose(is_blind, noise, plus(self.centre, combine(self.axes, noise)))
-        return self.state.particles(self.state.point(z))
-
-    def log_weight(self, x: Array) -> Array:
-        """log g, less the log of the mixture's density relative to the transition's."""
-        z = self.state.coordinates(x)
-        noise = solve_upper(self.axes, minus(z, self.centre))
-        gaussian = 0.5 * (dot(z, z) - dot(noise, noise)) - self.log_volume
-        mixture = np.logaddexp(np.log(self.share), np.log1p(-self.share) + gaussian)
-        return self.target.log_likelihood(x) - mixture
+        if state.d > 1:
+            found = _by_search(state)
+        else:
+            is_weak, if_weak = _by_interpolation(state)
+            found = list(where_needed(~is_weak, lambda: _by_search(state), if_weak))
+        self.log_peak, share, *rest = found
+        entries = iter(rest)
+        centre, *axes = ([*islice(entries, k)] for k in (state.d, *range(1, state.d + 1)))
+        super().__init__(state, centre, axes, total([np.log(axis[-1]) for axis in axes]), share)
 
     def log_predictive(self) -> Array:
         """Laplace's estimate of log p(y_t | x_prev), or 0 where there is none."""
         if self._support_moves():
             return 0.0  # the search would fail for many particles that can explain the data
-        estimate = self.search.log_target + self.log_volume
+        estimate = self.log_peak + self.log_volume + self.state.log_mass
         return np.where(estimate > -np.inf, estimate, 0.0)
 
     def _support_moves(self) -> bool:
         """Whether the values that can be observed depend on the particle."""
         law = self.state.observation(self.state.mean)
         return any(len(shape_of(as_array(end))) > len(law.event_shape or ()) for end in law.support)
+
+
+def _by_search(state: Whitening) -> Vector:
+    """The log-target at the mode, the transition's share, the mode, and the entries of the axes."""
+    search = find_mode(state)
+    is_regular, stretches = _survey(state, search)
+    axes = [scaled(*pair) for pair in zip(search.axes, stretches, strict=True)]
+    least = _SHARE_IF_VECTOR if state.d > 1 else 0.0
+    share = np.where(is_regular & search.has_converged, least, _SHARE_IF_IRREGULAR)
+    return [search.log_target, share, *plus(search.z, search.step), *chain(*axes)]
+
+
+def _by_interpolation(state: Whitening) -> tuple[Array, Vector]:
+    """Where a scalar state's likelihood is weak, and what `_by_search` would find there.
+
+    A weak log g is a quartic over all that the transition reaches, so five values give its mode.
+    The Gaussian is then so close to the transition that it needs no defence.
+    """
+    h, value = _WEAK_SPACING, state.log_likelihood(state.mean)
+    rises = [state.log_likelihood(state.point([k * h])) - value for k in (1, -1, 2, -2)]
+    odd, even = minus(rises[::2], rises[1::2]), plus(rises[::2], rises[1::2])
+    first = dot(odd, [2 / (3 * h), -1 / (12 * h)])
+    second = dot(even, [4 / (3 * h**2), -1 / (12 * h**2)])
+    third, fourth = dot(odd, [-1 / h**3, 0.5 / h**3]), dot(even, [-4 / h**4, 1 / h**4])
+    z = first / (1 - second)  # Newton's first step; the second is taken from here
+    width = 1 / np.sqrt(1 - np.minimum(second + z * (third + z * fourth * 0.5), 0.0))
+    beyond_parabola = z * z * (third * 0.5 + z * fourth * (1 / 6))
+    is_weak = (abs(z) < _WEAK_MODE) & (abs(second) < _WEAK_SECOND)
+    is_weak = is_weak & (abs(third) < _WEAK_THIRD) & (abs(fourth) < _WEAK_FOURTH)
+    log_peak = value + z * (first * 0.5 + beyond_parabola * (1 / 3))
+    return is_weak, [log_peak, state.zero, z + beyond_parabola * width * width, width]
 
 
 def _survey(state: Whitening, mode: Search) -> tuple[Array, Vector]:

@@ -4,10 +4,12 @@ from feynkac import distributions as dist
 from feynkac.arrays import Array, private_copy
 from feynkac.errors import ModelError
 from feynkac.feynman_kac.components import is_gaussian
-from feynkac.feynman_kac.conjugate import Conjugate, is_linear_gaussian
+from feynkac.feynman_kac.conjugate import Conjugate
 from feynkac.feynman_kac.enumeration import MAX_STATES, Enumerated, finite_states
 from feynkac.feynman_kac.guided import ProposalRules, Proposing
 from feynkac.feynman_kac.laplace import Laplace
+from feynkac.feynman_kac.linear import linear_parts
+from feynkac.feynman_kac.pinned import pinned
 from feynkac.feynman_kac.proposals import Blind, Proposal
 from feynkac.feynman_kac.target import Target
 from feynkac.feynman_kac.whitening import Whitening
@@ -25,7 +27,10 @@ def derive(target: Target) -> Proposal | None:
     if law.is_discrete:  # point masses, whose integers must stay integers
         return Blind(target)
     state = Whitening(target)
-    return Conjugate(state) if is_linear_gaussian(state) else Laplace(state)
+    linear = linear_parts(target.observed, state.shape, is_first=target.x_prev is None)
+    if all(linear) and is_gaussian(state.observation(state.mean)):
+        return Conjugate(state)
+    return Laplace(pinned(state, linear))
 
 
 class GuidedOptimal(Proposing):
@@ -37,8 +42,9 @@ class GuidedOptimal(Proposing):
     The proposal is derived from the model. It is exact for finitely many states, and for a
     Gaussian transition with a linear Gaussian observation; either covariance may be singular.
     For any other observation of a Gaussian transition it is the Laplace approximation at each
-    particle's mode, mixed with the transition where that could miss a mode or a tail. The
-    weights are exact in every case.
+    particle's mode, mixed with the transition where that could miss a mode or a tail. Parts of
+    the observation that are linear and have no noise are met exactly, beside parts of any law.
+    The weights are exact in every case.
 
     Any other transition raises a `ModelError` when it is first met. Any other initial law is
     drawn from as it is.

@@ -9,7 +9,7 @@ from feynkac.arrays import Array, require
 from feynkac.distributions.family import Univariate
 from feynkac.distributions.location_scale import LocationScale
 from feynkac.errors import ModelError
-from feynkac.feynman_kac.target import Target
+from feynkac.feynman_kac.target import Target, parts_of, width_of
 from feynkac.models.laws import Law
 
 
@@ -89,9 +89,7 @@ def _require_comparable(proposal: Law, prior: Law) -> None:
 
 def _components(law: dist.Distribution) -> list[dist.Distribution]:
     """The law that describes each component of the state."""
-    if isinstance(law, dist.Product):
-        return [component for part in law.laws for component in _components(part)]
-    return [law] * (law.event_shape or (1,))[0]
+    return [part for part in parts_of(law) for _ in range(width_of(part))]
 
 
 def _is_point_masses(law: dist.Distribution) -> bool | None:

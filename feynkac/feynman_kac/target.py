@@ -3,10 +3,12 @@
 import functools
 import operator
 from collections.abc import Iterable
+from itertools import compress
 
 import numpy as np
 
-from feynkac.arrays import Array, is_traced, require, shape_of, tolerating_violations
+from feynkac.arrays import Array, columns, is_traced, require, shape_of, tolerating_violations
+from feynkac.distributions import Distribution, Product
 from feynkac.models.laws import Law
 from feynkac.models.observed import ObservedModel
 
@@ -67,6 +69,44 @@ class Target:
     def like_zeros(self, value: Array) -> Array:
         """A model's answer for `as_particles`, without the axis that was added at t = 0."""
         return value[0] if self.x_prev is None and shape_of(value) else value
+
+
+class Part(Target):
+    """`target` as if only those `parts_of` its observation's law were there that are `chosen`.
+
+    `widths` holds the number of components of every part.
+    """
+
+    def __init__(self, target: Target, widths: list[int], chosen: list[bool]) -> None:
+        vars(self).update(vars(target))
+        self.chosen, self.is_seen = chosen, np.repeat(chosen, widths).tolist()
+
+    @property
+    def y(self) -> Array:
+        """The chosen components of the observation."""
+        y = super().y
+        return np.stack([*compress(columns(y) if shape_of(y) else [y], self.is_seen)])
+
+    def observation(self, x: Array) -> Law:
+        """The law of those components, given the states `x`."""
+        law = super().observation(x)
+        return Law(Product(*compress(parts_of(law.distribution), self.chosen)), law.method)
+
+    def log_likelihood(self, x: Array) -> Array:
+        """The log-density of those components, which is 0 if there are none."""
+        if not any(self.chosen):
+            return 0.0
+        return self.observation(x).score(self.y, len(x), has_gaps=self.observed.has_gaps(self.t))
+
+
+def parts_of(law: Distribution) -> list[Distribution]:
+    """The independent laws of which `law` is the product, in the order of their components."""
+    return [p for each in law.laws for p in parts_of(each)] if isinstance(law, Product) else [law]
+
+
+def width_of(law: Distribution) -> int:
+    """The number of components of one value."""
+    return (law.event_shape or (1,))[0]
 
 
 def all_of(conditions: Iterable[Array]) -> Array:

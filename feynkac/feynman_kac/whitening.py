@@ -24,6 +24,9 @@ class Whitening:
     move x keeps its standard normal law under every proposal, and so drops out of the weight.
     """
 
+    log_mass: Array = 0.0
+    """The log-density of any part of the observation on which the transition is conditioned."""
+
     def __init__(self, target: Target) -> None:
         mean, cov = gaussian_parts(target.prior.distribution)
         self.target, self.d = target, len(mean)
@@ -35,6 +38,11 @@ class Whitening:
         self.rows = [[target.like_zeros(entry) for entry in row] for row in rows]
         if target.x_prev is not None:
             check_draws(target.prior.method, self.particles(self.mean), target.n, target.x_prev)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one state."""
+        return (self.d,) if self.is_vector else ()
 
     def displacement(self, z: Vector) -> Vector:
         """L z."""
@@ -62,6 +70,10 @@ class Whitening:
             law = self.target.observation(self.particles(point))
         law.check_batch(self.target.n)
         return law.distribution
+
+    def log_weight(self, x: Array) -> Array:
+        """The log-weight of the particles `x`, if they were drawn with a standard normal z."""
+        return self.target.log_likelihood(x)
 
     def log_likelihood(self, point: Vector) -> Array:
         """log g at a trial `point`: −inf where the model is not defined."""

@@ -133,13 +133,16 @@ class _Writer:
                 carry.set(self.values[position].to(carry.get().kind))
 
     def _write_loop(self, start: int, positions: Iterator[int]) -> None:
-        carries, is_active = self._begin_carries(start), Variable(self.is_alive)
+        carries, outer = self._begin_carries(start), self.is_alive
+        is_active, limit = Variable(outer), self.values[self.nodes[start][2]]
         with self.code.loop() as (number, go_on):
+            self.is_alive = is_active.get() & (number < limit)
+            go_on(self.is_alive)
             done, *following = (self.values[i] for i in self._write_nodes(positions)[2:])
             for carry, value in zip(carries, following, strict=True):
-                carry.set(value, where=is_active.get())
-            is_active.set(is_active.get() & ~done)
-            go_on(is_active.get() & (number + 1 < self.values[self.nodes[start][2]]))
+                carry.set(value, where=self.is_alive)
+            is_active.set(self.is_alive & ~done)
+        self.is_alive = outer
 
     def _write_node(self, position: int, node: Node) -> Vector:
         operation, kind = node[:2]

@@ -13,7 +13,7 @@ from feynkac.engines.compiled.codegen.targets import Target
 from feynkac.engines.compiled.codegen.vectors import Function, Module, Vector, aligned
 
 _PREFIX = "feynkac."
-_MAX_COPIES = 8  # a copy saves the cost of a call, but each one adds to the time to compile
+_MAX_COPIES = 16  # a copy saves the cost of a call, but each one adds to the time to compile
 _writers: dict[str, Callable[..., Vector]] = {}
 
 

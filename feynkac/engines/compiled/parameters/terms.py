@@ -144,7 +144,9 @@ class Term(StandIn):
         """``table[key]``, with a guard on each parameter in `key`."""
         return table[plain(key)]
 
-    def record_loop(self, body: LoopBody, state: Sequence[Array], limit: int) -> tuple[Array, ...]:
+    def record_loop(
+        self, body: LoopBody, state: Sequence[Array], limit: Array
+    ) -> tuple[Array, ...]:
         """Record `feynkac.arrays.iterate` pass by pass, unless it belongs in the kernel."""
         for item in state:
             if _has_other_stand_ins(item):

@@ -297,9 +297,9 @@ def _einsum(tape: Tape, subscripts: str, *operands: Any) -> Any:
 
 
 @handles("loop")
-def _loop(tape: Tape, body: LoopBody, state: Sequence[Any], limit: int) -> tuple[Any, ...]:
+def _loop(tape: Tape, body: LoopBody, state: Sequence[Any], limit: Any) -> tuple[Any, ...]:
     first = [lift(tape, item) for item in state]
-    tape.add("loop", "i", tape.constant(limit, "i"))
+    tape.add("loop", "i", lift(tape, limit).node)
     carried = [Scalar(tape, tape.add("carry", c.kind, c.node), c.kind, PARTICLES) for c in first]
     following, done = body(tuple(cell.copy() for cell in carried))
     nodes = [cast(lift(tape, new), c.kind).node for new, c in zip(following, carried, strict=True)]

@@ -92,16 +92,15 @@ class Interpreter:
 
     def _run_loop(self, start: int) -> int:
         values, body = self.values, self._begin_carries(start)
-        finished, end = np.False_, body
-        for _ in range(values[self.nodes[start][2]]):
-            end = self.run(body)
-            done, *following = (values[position] for position in self.nodes[end][2:])
+        limit = values[self.nodes[start][2]]
+        finished, n_passes = np.less_equal(limit, 0), 0
+        while not finished.all():
+            done, *following = (values[position] for position in self.nodes[self.run(body)][2:])
             for carry, value in enumerate(following, start + 1):
                 values[carry] = np.where(finished, values[carry], value)
-            finished = finished | done
-            if finished.all():
-                break
-        return end
+            n_passes += 1
+            finished = finished | done | (limit <= n_passes)
+        return self._closing(start)
 
     def _evaluate(self, node: Node) -> Any:
         operation, kind = node[:2]

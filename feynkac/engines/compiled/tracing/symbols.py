@@ -194,7 +194,7 @@ class Symbol(StandIn):
         for cell in self.cells:
             self.tape.checks[self.tape.add("check", "b", cell.node)] = error, message
 
-    def record_loop(self, body: LoopBody, state: Sequence[Any], limit: int) -> tuple[Any, ...]:
+    def record_loop(self, body: LoopBody, state: Sequence[Any], limit: Any) -> tuple[Any, ...]:
         """Record `feynkac.arrays.iterate` as a loop in the kernel."""
         return HANDLERS["loop"](self.tape, body, state, limit)
 
