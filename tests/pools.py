@@ -55,6 +55,6 @@ def process_pool():
     return _shared_pool()
 
 
-@pytest.fixture(scope="session", params=["processes", "dask"])
+@pytest.fixture(scope="session", params=["processes", pytest.param("dask", marks=pytest.mark.slow)])
 def executor(request):
     return _shared_pool() if request.param == "processes" else _shared_client().get_executor()

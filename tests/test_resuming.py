@@ -46,6 +46,7 @@ BUILDERS = {
 each_run = pytest.mark.parametrize("name", BUILDERS)
 
 
+@pytest.mark.slow_for("0-ParticleGibbs")
 @each_run
 @pytest.mark.parametrize("n_taken", [0, 2])
 def test_save_and_restore(name, n_taken, tmp_path):
@@ -111,6 +112,7 @@ class Interrupts(collectors.Collector):
         return {"t": smc.t}
 
 
+@pytest.mark.slow_for("Gibbs")
 @pytest.mark.parametrize("name", [name for name in BUILDERS if name != "Kalman"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
 def test_a_collector_that_raises_leaves_a_whole_step(name, error):
@@ -135,6 +137,7 @@ class Flaky(AR):
         return super().observation(t, x)
 
 
+@pytest.mark.slow_except("compiled-", "numpy-SMC]")
 @pytest.mark.parametrize("name", [name for name in BUILDERS if name != "Kalman"])
 def test_a_run_carries_on_once_its_model_is_mended(name, engine, monkeypatch):
     options = {"model": Flaky, "engine": engine} | (
@@ -158,6 +161,7 @@ LARGER = {
 }
 
 
+@pytest.mark.slow_for("Kalman", "Tempered", "PMMH", "Gibbs")
 @needs_timer
 @each_run
 def test_ctrl_c_at_random_moments(name):
@@ -212,6 +216,7 @@ def test_sigkill_at_random_moments_and_during_saves(name, tmp_path):
     assert_same_summaries(BUILDERS[name](**LARGER[name]).restore(tmp_path / "run").run(), wanted)
 
 
+@pytest.mark.slow_for("Gibbs")
 @each_run
 def test_a_copy_of_a_run_holds_no_address_of_the_original(name):
     run, wanted = BUILDERS[name](), BUILDERS[name]().run()

@@ -30,6 +30,7 @@ def test_quantiles_and_moments_of_a_function(engine, kalman):
     assert_mean_matches(squares, mean**2 + variance)
 
 
+@pytest.mark.slow_for("numpy")
 def test_predictions_do_not_see_their_own_observation(engine, kalman):
     mean, variance = kalman
     assert_mean_matches(collected("predicted_mean", Predictions(), engine), [1000, *mean[:-1]])
@@ -77,6 +78,7 @@ def coverage(name, model, form=fk.Bootstrap, **options):
     return np.array([np.mean(of_log_z), of_means[:, -1].mean(), of_means.mean()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model", "options"),
     [

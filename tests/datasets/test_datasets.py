@@ -47,6 +47,7 @@ def test_pandas_gets_dates_or_periods():
     assert datasets.thalamus().to_pandas().index.equals(pd.RangeIndex(3000))
 
 
+@pytest.mark.slow
 def test_loading_needs_no_pandas():
     script = "import sys; sys.modules['pandas'] = None; import feynkac.datasets as d; d.us_cpi()"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

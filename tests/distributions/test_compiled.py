@@ -38,6 +38,7 @@ def compiled(columns):
     return smc.particles.T
 
 
+@pytest.mark.slow_except("Normal]", "Gamma]", "Poisson")
 @each_case
 def test_univariate(case):
     def parameters(level):

@@ -111,6 +111,7 @@ def test_what_cannot_serve_is_named(value, message):
         as_distribution(value, "It")
 
 
+@pytest.mark.slow
 def test_our_own_laws_pass_unchanged_and_load_little_of_scipy():
     script = (
         "import sys; from feynkac import distributions as d; law = d.Normal();"

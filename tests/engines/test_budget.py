@@ -9,6 +9,8 @@ import pytest
 import feynkac as fk
 from feynkac import distributions as dist
 from feynkac.engines.compiled import compiler, program
+from feynkac.engines.compiled.graph import MAX_NODES, Tape
+from feynkac.engines.compiled.tracing import recording
 from tests.engines.parameters.test_uses import PRIOR, USES, Y, model_for
 from tests.pools import process_pool  # noqa: F401
 from tests.support import Level
@@ -98,6 +100,7 @@ def test_a_job_that_numpy_would_finish_first_is_given_to_it(model, n_steps, trac
         assert next(automatic) == next(on_numpy)
 
 
+@pytest.mark.slow_for("options1")
 @pytest.mark.parametrize("options", [{"n_particles": 300_000}, {"engine": "compiled"}])
 def test_a_larger_job_or_a_request_lifts_the_limit(options, traces):
     filtering = fk.Bootstrap(Measles(), np.zeros(520))
@@ -106,16 +109,11 @@ def test_a_larger_job_or_a_request_lifts_the_limit(options, traces):
 
 
 def test_a_step_too_long_to_trace_is_dropped_early(monkeypatch):
-    n_draws, binomial = [], compiler.record_call.__globals__["TracingGenerator"].binomial
-
-    def counted(*arguments):
-        n_draws.append(1)
-        return binomial(*arguments)
-
-    monkeypatch.setattr("feynkac.engines.compiled.tracing.generator.Draws.binomial", counted)
+    tapes = []
+    monkeypatch.setattr(recording, "Tape", lambda *given: tapes.append(Tape(*given)) or tapes[-1])
     smc = fk.SMC(fk.Bootstrap(Ages(700), np.zeros((3, 16))), n_particles=10)
     assert not smc.runs_natively
-    assert 0 < len(n_draws) < 3 * 70
+    assert MAX_NODES < sum(len(tape.nodes) for tape in tapes) < 2 * MAX_NODES  # of a million
 
 
 def test_the_bar_says_when_code_is_compiled_and_only_then(tmp_path, monkeypatch, capsys):

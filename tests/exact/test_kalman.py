@@ -228,6 +228,7 @@ def test_a_certain_observation_adds_nothing_even_where_it_is_zero():
     assert log_z[-1] == log_z[1] != log_z[0]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_rounding_does_not_build_up_in_what_is_certain(seed):
     # One shock drives two components, both seen exactly, so the second is always certain.

@@ -24,6 +24,7 @@ def ess(model, y, engine):
     return smc.run().summaries["ess"]
 
 
+@pytest.mark.slow_for("numpy")
 def test_sharp_observations_cut_the_variance_a_hundredfold(engine):
     blind, optimal = (
         many_runs(kind(SHARP, SHARP_Y), engine, 20, 1000)[0]
@@ -55,6 +56,7 @@ def test_the_weight_is_the_predictive_density(seed, d, p, data):
     np.testing.assert_allclose(log_weight, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow_except("-1-2", "numpy-3-2")
 @pytest.mark.parametrize(("state_rank", "noise_rank"), [(3, 2), (1, 2), (2, 1), (3, 0)])
 def test_vector_models_match_kalman(state_rank, noise_rank, engine):
     rng = np.random.default_rng(0)
@@ -121,6 +123,7 @@ def linear_at_first(first, later):
     return walk(observation=lambda self, t, x: first(x) if t < 2 else later(x))
 
 
+@pytest.mark.slow_for("Auxiliary")
 @pytest.mark.parametrize("name", LATER)
 @pytest.mark.parametrize("kind", [fk.GuidedOptimal, fk.Auxiliary])
 def test_a_model_that_only_seems_linear_gets_right_weights(name, kind, engine):

@@ -63,6 +63,12 @@ def test_the_public_methods_agree_with_the_shortcut(feynman_kac, n):
         x_prev = x
 
 
+@pytest.mark.slow_for(
+    "compiled-feynman_kac3",
+    "compiled-feynman_kac4",
+    "compiled-feynman_kac5",
+    "compiled-feynman_kac6",
+)
 @pytest.mark.parametrize("feynman_kac", EVERY_KIND)
 def test_updates_give_the_bits_of_a_run(feynman_kac, engine):
     smc = fk.SMC(type(feynman_kac)(feynman_kac.model), n_particles=50, engine=engine, rng=0)

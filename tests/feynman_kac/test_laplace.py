@@ -37,8 +37,8 @@ def test_draws_have_that_mean_and_variance():
     assert_mean_matches(np.column_stack([x, (x - mode) ** 2]), [mode, variance])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [fk.GuidedOptimal, fk.Auxiliary])
-@pytest.mark.parametrize("engine", ["compiled", pytest.param("numpy", marks=pytest.mark.slow)])
 def test_eur_usd(kind, engine):
     options = {"n_particles": 600, "collectors": [fk.collectors.Moments()], "engine": engine}
     runs = [fk.SMC(kind(Volatility(), eur_usd()), rng=seed, **options).run() for seed in range(10)]
@@ -69,6 +69,7 @@ TARGETS = {
 }
 
 
+@pytest.mark.slow_except("numpy-", "compiled-huge", "compiled-two modes")
 @pytest.mark.parametrize("name", TARGETS)
 def test_awkward_targets(name, engine):
     sensor, y, mean, sd, least = TARGETS[name]
@@ -100,6 +101,7 @@ def test_the_look_ahead_is_close_to_the_predictive_density():
     np.testing.assert_allclose(log_eta, logsumexp(joint, axis=1) + np.log(0.01), atol=0.01)
 
 
+@pytest.mark.slow_except("compiled-GuidedOptimal")
 @pytest.mark.parametrize("kind", [fk.GuidedOptimal, fk.Auxiliary])
 def test_the_growth_model_keeps_both_modes(kind, engine):
     model = fk.models.NonlinearGrowth(initial_sd=4)
@@ -119,6 +121,7 @@ def test_a_vector_keeps_a_mode_that_lies_on_no_axis(engine):
     assert_unbiased(log_z, np.log(joint.sum() * 0.02**2))
 
 
+@pytest.mark.slow
 def test_correlated_and_singular_states_with_partly_missing_counts(engine):
     factor = np.array([[1, 0], [1, 0], [0.5, 0.8]])
 

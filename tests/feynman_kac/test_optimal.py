@@ -40,6 +40,7 @@ def test_every_ready_made_model_is_listed():
     }
 
 
+@pytest.mark.slow_except("Local", "GaussianHMM", "StochasticVol", "SIR", "NoisyAR")
 @pytest.mark.parametrize("model", READY_MADE, ids=lambda model: type(model).__name__)
 def test_ready_made_models_run_compiled_and_agree(model):
     y = model.simulate(6, rng=1)[1].astype(float)
@@ -76,6 +77,7 @@ FINITE = {
 }
 
 
+@pytest.mark.slow_for("binomial")
 @pytest.mark.parametrize("name", FINITE)
 def test_other_laws_with_few_values_are_enumerated(name, engine):
     move, k = FINITE[name]
@@ -93,6 +95,7 @@ def test_other_laws_with_few_values_are_enumerated(name, engine):
     )
 
 
+@pytest.mark.slow_for("compiled")
 def test_a_vector_of_finite_states(engine):
     def move(x):
         return dist.Product(

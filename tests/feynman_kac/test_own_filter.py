@@ -57,6 +57,7 @@ def test_it_filters_streams_and_forecasts(engine):
     assert_mean_matches(means, [*filtered, *(0.7 * filtered[-2:])])
 
 
+@pytest.mark.slow_for("numpy")
 def test_every_smoother_takes_it(engine):
     online, found = [FixedLag(5), Paris(lambda t, x_prev, x: x)], []
     options = {"n_particles": 1000, "collectors": online, "keep_history": True, "engine": engine}

@@ -61,6 +61,7 @@ class Located(AR):
         return dist.Normal(x + self.a, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 def test_particle_gibbs_targets_its_inner_filter():
     options = {"inner": Shifted, "n_x": 8, "n_chains": 12, "n_iterations": 120, "rng": 1}

@@ -47,6 +47,7 @@ def estimates(name, engine, n_runs, scheme, schedule, priority, seed=0):
     return np.exp(log_z - exact)[:, None] * np.column_stack([np.ones(n_runs), means])
 
 
+@pytest.mark.slow_for("laplace", "finite", "numpy-aux", "numpy-optimal")
 @pytest.mark.parametrize("name", FILTERS)
 def test_a_slice_of_the_grid(name, engine):
     i = list(FILTERS).index(name)

@@ -12,7 +12,7 @@ from tests.inference.test_samplers import Buggy, Fussy
 from tests.pools import dask_client, dask_executor, executor, process_pool, start_cluster  # noqa: F401
 from tests.support import assert_same_summaries, needs_sigkill
 
-pytestmark = pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")]
 
 
 @pytest.mark.parametrize("sampler", [fk.SMC2, fk.TemperedSMC, fk.PMMH])
@@ -37,7 +37,6 @@ def test_replicates_and_bugs_on_workers(executor):  # noqa: F811
         small(fk.TemperedSMC, Buggy, executor=executor).run()
 
 
-@pytest.mark.slow
 @needs_sigkill
 @pytest.mark.parametrize("sampler", [fk.SMC2, fk.TemperedSMC, fk.PMMH])
 def test_a_dask_worker_may_be_killed(sampler):

@@ -23,12 +23,13 @@ def series():
     return y, a, 1e-3 / np.sqrt(cost(a + 1e-3) - 2 * cost(a) + cost(a - 1e-3)), -cost(a)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"n_x": 500},
         {"bounds": {"a": (-1, 1)}},
-        pytest.param({"n_x": 500, "engine": "numpy"}, marks=pytest.mark.slow),
+        {"n_x": 500, "engine": "numpy"},
     ],
 )
 def test_the_particle_estimate_is_near_kalmans(series, options):

@@ -74,6 +74,7 @@ def draw_a(theta, path, data, rng):
     return {"a": law.sample(rng)}
 
 
+@pytest.mark.slow_for("ParticleGibbs")
 @pytest.mark.parametrize(
     ("sampler", "options"),
     [
@@ -100,6 +101,7 @@ def test_chains_on_a_small_problem(sampler, options):
     assert_chains_match(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [fk.Bootstrap, fk.Kalman])
 def test_paths_and_forecasts_carry_the_parameter_uncertainty(inner):
     found = []
@@ -114,6 +116,7 @@ def test_paths_and_forecasts_carry_the_parameter_uncertainty(inner):
     assert_mean_matches(found, [*states, states[6], states[5]], slack=GRID_ERROR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nile", "nile_with_gaps"])
 def test_particle_gibbs_at_fixed_parameters_matches_the_smoother(name):
     options = {"n_iterations": 120, "n_chains": 16, "n_x": 64, "keep_paths": True, "rng": 1}
@@ -249,6 +252,7 @@ def test_simulation_based_calibration(sampler, options):
         assert stats.kstest(2 * np.abs(rank - 0.5), "uniform").pvalue > 1e-3  # too wide or narrow
 
 
+@pytest.mark.slow
 def test_paths_and_forecasts_do_not_inherit_a_tiny_n_x():
     fit = fk.ParticleGibbs(AR, {"a": 0.9}, Y, n_x=2, n_iterations=100, rng=1).run()
     smoothed = fk.Kalman(linear_ar(0.9), Y).smooth().mean

@@ -34,6 +34,7 @@ RICH = {
 }
 
 
+@pytest.mark.slow
 def test_with_no_information_the_moves_keep_a_rich_prior():
     def model(below, ceiling, fixed, point, vector, batch, parts, count):
         assert (fixed, point, type(count), vector.shape) == (2.0, 4.0, int, (2,))

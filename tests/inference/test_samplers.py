@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 each_sampler = pytest.mark.parametrize("sampler", SMALL)
 
 
+@pytest.mark.slow_for("numpy-Tempered", "numpy-ParticleGibbs")
 @each_sampler
 def test_stepping_and_running_give_the_same_bits(sampler, engine):
     stepped = small(sampler, engine=engine)
@@ -32,6 +33,7 @@ def test_stepping_and_running_give_the_same_bits(sampler, engine):
     assert pickle.loads(pickle.dumps(fit)).posterior.mean == fit.posterior.mean
 
 
+@pytest.mark.slow_except("PMMH")
 @pytest.mark.parametrize("sampler", [fk.SMC2, fk.TemperedSMC, fk.PMMH])
 def test_threads_change_nothing(sampler):
     fits = [small(sampler, Level, NILE_PRIOR, nile(), n_x=2000, n_threads=k).run() for k in (1, 3)]
@@ -158,6 +160,7 @@ def test_tempering_on_data_of_the_wrong_scale_stops_with_an_error():
         list(itertools.islice(small(fk.TemperedSMC, y=Y * 1e8), 3000))
 
 
+@pytest.mark.slow
 def test_n_x_grows_with_the_noise_and_not_with_the_spread_over_theta():
     sharp = AR(0.5, 0.15).simulate(60, rng=1)[1]
     prior, options = {"a": PRIOR["a"], "r": 0.15}, {"n_theta": 200, "n_x": "auto", "n_moves": 2}

@@ -25,6 +25,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow_except("local level", "ARIMA", "hidden Markov")
 @pytest.mark.parametrize("name", MODELS)
 def test_the_bootstrap_filter_is_unbiased(name, engine):
     model = MODELS[name]

@@ -51,6 +51,7 @@ def filled(tmp_path_factory):
     return folder, [outcome(process) for process in [launch(folder), launch(folder)]]
 
 
+@pytest.mark.slow
 def test_two_processes_compile_at_once_and_a_third_compiles_nothing(filled):
     folder, outcomes = filled
     assert [value for value, _ in outcomes] == [answer()] * 2

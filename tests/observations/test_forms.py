@@ -183,6 +183,7 @@ def test_no_data_where_data_is_needed():
         Observations.of([]).require_some("PMMH")
 
 
+@pytest.mark.slow
 def test_plain_data_imports_no_table_library():
     script = """
 import sys, types, numpy as np

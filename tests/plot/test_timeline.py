@@ -58,6 +58,7 @@ def test_other_labels_name_evenly_spaced_steps(labels):
     assert [ticks(ax)[x] for x in range(3)] == list(map(str, labels))
 
 
+@pytest.mark.slow
 def test_matplotlib_waits_for_the_first_picture_which_needs_no_pandas():
     script = """
 import sys

@@ -76,6 +76,7 @@ def test_workers_are_counted(executor):
     assert worker_count(None) == 1
 
 
+@pytest.mark.slow
 def test_a_dask_client_serves_as_its_executor(dask_client):
     assert map_tasks(abs, [-1, -2], dask_client) == [1, 2]
     assert worker_count(dask_client) == 2

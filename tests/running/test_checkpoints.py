@@ -63,6 +63,7 @@ def path(tmp_path):
     return tmp_path / "run.ckpt"
 
 
+@pytest.mark.slow
 @given(SNAPSHOTS)
 def test_a_snapshot_keeps_its_types_and_bits(tmp_path_factory, value):
     path = tmp_path_factory.getbasetemp() / "round-trip"

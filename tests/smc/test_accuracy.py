@@ -25,6 +25,7 @@ def log_zs(*arguments, **options):
     return [result.log_z for result in runs(*arguments, **options)]
 
 
+@pytest.mark.slow_for("numpy-eur_usd", "numpy-nile]")
 @pytest.mark.parametrize("name", SERIES)
 def test_likelihood_and_filtered_means_match_the_exact_ones(engine, name):
     bootstrap = fk.Bootstrap(SERIES[name], getattr(support, name)())
@@ -87,6 +88,7 @@ def lagged_covariance(n_steps):
     return np.array(rows) @ np.array(rows).T
 
 
+@pytest.mark.slow_for("numpy")
 def test_x_prev_and_y_prev_in_filters_simulations_and_forecasts(engine):
     y, cov = np.array([1.0, 2.5, -0.5, 1.5]), lagged_covariance(6)[1::2, 1::2]
     exact = stats.multivariate_normal(cov=cov[:4, :4]).logpdf(y)
@@ -149,6 +151,7 @@ def test_vector_states_with_partly_missing_observations(engine):
     assert_mean_matches([result.summaries["mean"] for result in results], exact.summaries["mean"])
 
 
+@pytest.mark.slow_except("numpy-options1")
 @pytest.mark.parametrize(
     "options",
     [

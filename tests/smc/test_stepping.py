@@ -131,6 +131,7 @@ def test_what_is_handed_out_never_changes(engine):
     assert len(result.history) == len(result.summaries["ess"]) == 10
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_time():
     def peak(n_steps):
         smc = build(np.zeros(n_steps), 5000, Volatility())
@@ -190,6 +191,7 @@ def test_one_particle_one_observation_and_nothing_observed(engine):
     assert build([None] * 20, engine=engine).run().log_z == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 def test_a_million_steps():
     model = fk.models.NoisyAR([0.5], 1.0, 2.0)

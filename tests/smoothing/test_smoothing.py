@@ -19,6 +19,7 @@ def sampled(feynman_kac, engine, sample=backward_sample, n=3000, n_paths=500, n_
     return np.array([sample(r.history, n_paths, rng=i, **options) for i, r in enumerate(results)])
 
 
+@pytest.mark.slow_except("compiled-nile_with_gaps")
 @pytest.mark.parametrize("name", ["nile", "nile_with_gaps"])
 def test_backward_sampling_matches_the_kalman_smoother(engine, name):
     paths = sampled(fk.Bootstrap(Level(), getattr(support, name)()), engine)
@@ -27,6 +28,7 @@ def test_backward_sampling_matches_the_kalman_smoother(engine, name):
     assert_mean_matches(np.square(paths - mean).mean(axis=1), EXACT[name]["smoothed_variance"])
 
 
+@pytest.mark.slow
 def test_backward_sampling_matches_the_grid_smoother_and_does_not_collapse():
     paths = sampled(fk.Bootstrap(Volatility(), support.eur_usd()), "compiled", n_runs=20)
     assert_mean_matches(paths.mean(axis=1), EXACT["eur_usd"]["smoothed_mean"])
@@ -36,6 +38,7 @@ def test_backward_sampling_matches_the_grid_smoother_and_does_not_collapse():
 METHODS = [{"method": "exact", "n_paths": 60}, {"n_moves": 4}, {"sample": genealogy_sample}]
 
 
+@pytest.mark.slow_for("numpy-options0")
 @pytest.mark.parametrize("options", METHODS)
 def test_an_observation_that_depends_on_x_prev(engine, options):
     y, cov = np.array([1.0, 4.5, -2.5, 1.5]), lagged_covariance(4)
@@ -43,6 +46,7 @@ def test_an_observation_that_depends_on_x_prev(engine, options):
     assert_mean_matches(paths.mean(axis=1), cov[::2, 1::2] @ np.linalg.solve(cov[1::2, 1::2], y))
 
 
+@pytest.mark.slow_for("numpy-options0", "compiled-options0")
 @pytest.mark.parametrize("options", METHODS)
 def test_discrete_and_vector_states(engine, options):
     y, model = [0, 3, 7, 1, 3], Switching()
@@ -60,6 +64,7 @@ def test_discrete_and_vector_states(engine, options):
     assert_mean_matches(sampled(fk.Bootstrap(Pair(a), y), engine, **options).mean(axis=1), exact)
 
 
+@pytest.mark.slow_for("numpy")
 def test_online_smoothers_match_kalman(engine):
     y = nile()[:25]
 

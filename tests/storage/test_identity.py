@@ -141,6 +141,7 @@ def test_a_change_that_does_not_matter_is_ignored(old, new):
     assert changes(old, new) == []
 
 
+@pytest.mark.slow
 def test_the_process_and_the_module_do_not_matter():
     script = f"""{SOURCE}
 import json

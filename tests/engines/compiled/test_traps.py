@@ -216,6 +216,7 @@ COMPILABLE = {
 }
 
 
+@pytest.mark.slow_for("pandas", "math", "choose", "isin")
 @pytest.mark.parametrize("case", COMPILABLE)
 def test_time_and_covariates_compile_and_are_right(case):
     model, drift = COMPILABLE[case]

@@ -3,6 +3,7 @@
 import operator
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
@@ -80,6 +81,7 @@ def results(model):
     return bank.log_likelihood, faults.n_failed, problem.engine.n_traced_alone
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(numbers, vectors)
 def test_one_trace_agrees_with_a_trace_for_each_value(number, vector):

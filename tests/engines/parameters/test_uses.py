@@ -165,6 +165,7 @@ def exact_evidence(use):
     return np.dot([0.2, 0.3, 0.5], np.mean(by_k, axis=1))
 
 
+@pytest.mark.slow_except("arithmetic", "table", "if]", "math.exp")
 @pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 @pytest.mark.parametrize("use", USES)
 def test_the_evidence_is_exact(use):
