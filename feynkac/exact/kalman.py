@@ -26,9 +26,10 @@ class Kalman(GaussianFilter):
 
     Covariances are carried as :math:`L D L^\top` factors, so they may be singular or nearly
     diffuse. An observed value that the model predicts with certainty adds nothing to the
-    log-likelihood if it is as predicted, and raises a `DataError` if it is not. Where more
-    components are seen without noise than there are shocks, and part of the state is hidden,
-    rounding can build up until this error is raised; a tiny observation noise prevents that.
+    log-likelihood if it is as predicted, and raises a `DataError` if it is not. A model that
+    recovers its shocks from the data by an unstable recursion, such as a non-invertible moving
+    average with a known start and no observation noise, magnifies the data's rounding, and its
+    log-likelihood falls without bound; a tiny observation noise prevents that.
 
     The result's summaries are ``"log_z"``, ``"mean"``, ``"variance"`` and ``"covariance"``.
 

@@ -5,6 +5,11 @@ Laws and beliefs are held as in `feynkac.exact.tables`.
 A step writes the observation and the new state as sums of independent noises, and makes these
 rows orthogonal by Thornton's weighted Gram–Schmidt process. No covariance is subtracted or
 inverted, so variances stay non-negative and singular or nearly diffuse laws need no special care.
+
+Where an observed value is certain, no gain would correct the rounding error in its prediction, and
+that error can grow from step to step. From then on the state therefore has a *token* variance in
+the directions that have none. It is too small to show in any result, but it gives the gains that
+the filter would have in the limit of vanishing noise, which keep the error down.
 """
 
 import math
@@ -12,7 +17,7 @@ import math
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS
+from feynkac.exact.tables import CERTAIN, FACTOR, OFFSET, WEIGHTS
 from feynkac.native import inlined, native
 
 _VALUE, _SIZE = 0, 1
@@ -25,8 +30,11 @@ _CANCELLED = 1e-12
 _EXHAUSTED = 1e-7
 # A variance that decays for ever is cut off before it loses digits as a subnormal number.
 _SMALLEST_VARIANCE = 1e-280
+_TOKEN_VARIANCE = 1e-250
 # The relative gap allowed between an observation and a prediction that has no uncertainty.
 _AGREEMENT = 1e-9
+# The same, relative to values long past, whose rounding may outlast a signal that decays.
+_OLD_AGREEMENT = 1e-13
 _LAST_BITS = 1e-15
 
 
@@ -56,7 +64,7 @@ def scan(
     # Beside each coefficient is the size of the terms that it came from.
     rows, weights = np.empty((2, n_rows, n_noises)), np.empty(n_noises)
     means, variances, gains = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, n_rows))
-    log_variances, is_settled, has_certain = np.empty(p), False, False
+    log_variances, is_settled = np.empty(p), False
     for i in range(len(increments)):
         t = start + i
         move, sensor = min(t, len(moves) - 1), min(t, len(sensors) - 1)
@@ -69,13 +77,13 @@ def scan(
             has_certain = False
             for j in range(p):
                 log_variances[j] = math.log(variances[j])
-                has_certain |= variances[j] == 0 and not math.isnan(data[t, j])
+                has_certain |= variances[j] < CERTAIN and not math.isnan(data[t, j])
+            for j in range(p, p + d if has_certain else p):
+                variances[j] = max(variances[j], _TOKEN_VARIANCE)
             is_last_law = t > 0 and move == len(moves) - 1 and sensor == len(sensors) - 1
             is_settled = is_last_law and _settle(beliefs, i, p, variances, gains)
         _predict(beliefs, i, moves, move, t > 0, sensors, sensor, means)
         increments[i] = _condition(data, t, d, variances, log_variances, gains, means)
-        if has_certain:
-            _anchor(sensors, sensor, data, t, d, means)
         total = 0.0
         for j in range(d):
             beliefs[i + 1, j, OFFSET] = means[p + j]
@@ -196,24 +204,32 @@ def _orthogonalise(
     # Each residual uses up one noise. When none is left, a small residual is rounding error.
     n_left = 0
     for k in range(n_noises):
-        n_left += weights[k] > 0
+        n_left += weights[k] >= CERTAIN
     for j in range(n_rows):
-        variance, is_rounding = 0.0, n_left <= 0
+        variance, token, is_rounding = 0.0, 0.0, n_left <= 0
         if j >= data.shape[1] or not math.isnan(data[t, j]):
             for k in range(n_noises):
                 value = rows[_VALUE, j, k]
-                variance += weights[k] * value * value
-                is_rounding &= weights[k] == 0 or abs(value) <= _EXHAUSTED * rows[_SIZE, j, k]
-        variances[j] = 0.0 if is_rounding or variance < _SMALLEST_VARIANCE else variance
-        n_left -= variances[j] > 0
+                if weights[k] >= CERTAIN:
+                    variance += weights[k] * value * value
+                    is_rounding &= abs(value) <= _EXHAUSTED * rows[_SIZE, j, k]
+                else:
+                    token += weights[k] * value * value
+        is_real = not (is_rounding or variance < CERTAIN)
+        variance = variance if is_real else token
+        variances[j] = 0.0 if variance < _SMALLEST_VARIANCE else variance
+        n_left -= is_real
+        for k in range(0 if is_real else n_noises):
+            rows[_VALUE, j, k] *= weights[k] < CERTAIN
         for i in range(n_rows):
             gains[i, j] = 1.0 * (i == j)
             if i <= j or variances[j] == 0:
                 continue
             total = size = 0.0
             for k in range(n_noises):
-                term = weights[k] * rows[_VALUE, j, k] * rows[_VALUE, i, k]
-                total, size = total + term, size + abs(term)
+                if is_real == (weights[k] >= CERTAIN):
+                    term = weights[k] * rows[_VALUE, j, k] * rows[_VALUE, i, k]
+                    total, size = total + term, size + abs(term)
             if _cleaned(total, size) == 0:
                 continue
             gain = gains[i, j] = total / variance
@@ -268,19 +284,18 @@ def _condition(
         if math.isnan(data[t, j]):
             continue
         innovation = data[t, j] - means[j]
-        if variances[j] == 0:
-            if not abs(innovation) <= _AGREEMENT * _recent_size(data, t, j, d, gains):
-                return -math.inf
-            continue
-        log_density -= 0.5 * (_LOG_2PI + log_variances[j] + innovation**2 / variances[j])
+        if variances[j] >= CERTAIN:
+            log_density -= 0.5 * (_LOG_2PI + log_variances[j] + innovation**2 / variances[j])
+        elif not _is_rounding(abs(innovation), data, t, j, d, gains):
+            return -math.inf
         for i in range(j + 1, len(means)):
             means[i] += gains[i, j] * innovation
     return log_density
 
 
 @inlined
-def _recent_size(data: Floats, t: int, j: int, d: int, gains: Floats) -> float:
-    """The size of the last values of component `j`, and of the others that now determine it.
+def _is_rounding(gap: float, data: Floats, t: int, j: int, d: int, gains: Floats) -> bool:
+    """Whether `gap` is small beside the values of component `j`, or of those that determine it.
 
     The value itself is no guide to the rounding error in its prediction, since it may be zero.
     """
@@ -288,40 +303,10 @@ def _recent_size(data: Floats, t: int, j: int, d: int, gains: Floats) -> float:
     for i in range(j):
         if not math.isnan(data[t, i]):
             size += abs(gains[j, i] * data[t, i])
-    while t >= 0 and n_seen <= d:
+    allowed = _AGREEMENT * size
+    while t >= 0 and not gap <= allowed:
         if not math.isnan(data[t, j]):
-            size, n_seen = max(size, abs(data[t, j])), n_seen + 1
+            share = _AGREEMENT if n_seen <= d else _OLD_AGREEMENT
+            allowed, n_seen = max(allowed, share * abs(data[t, j])), n_seen + 1
         t -= 1
-    return size
-
-
-@inlined
-def _anchor(sensors: Floats, sensor: int, data: Floats, t: int, d: int, means: Floats) -> None:
-    """Move the state's mean the shortest way onto the components observed without noise.
-
-    No gain corrects the rounding error in what is certain, and it can grow from step to step.
-    """
-    p = sensors.shape[1]
-    directions = np.zeros((p, d))
-    for j in range(p):
-        noise, length, remaining = 0.0, 0.0, 0.0
-        for k in range(p):
-            noise += sensors[sensor, k, WEIGHTS] * abs(sensors[sensor, j, FACTOR + k])
-        if noise > 0 or math.isnan(data[t, j]):
-            continue
-        gap = data[t, j] - sensors[sensor, j, OFFSET]
-        for k in range(d):
-            entry = directions[j, k] = sensors[sensor, j, FACTOR + p + k]
-            gap, length = gap - entry * means[p + k], length + entry * entry
-        for i in range(j):
-            overlap = 0.0
-            for k in range(d):
-                overlap += directions[i, k] * directions[j, k]
-            for k in range(d):
-                directions[j, k] -= overlap * directions[i, k]
-        for k in range(d):
-            remaining += directions[j, k] * directions[j, k]
-        scale = 1 / math.sqrt(remaining) if remaining > _EXHAUSTED * length else 0.0
-        for k in range(d):
-            directions[j, k] *= scale
-            means[p + k] += directions[j, k] * scale * gap
+    return gap <= allowed

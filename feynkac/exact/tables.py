@@ -14,6 +14,8 @@ from feynkac.arrays import Floats
 from feynkac.native import inlined, native
 
 OFFSET, WEIGHTS, FACTOR = 0, 1, 2
+CERTAIN = 1e-220
+"""A variance below this counts as zero."""
 
 # A share of a variance that is left this small by the other components is rounding error.
 _EXPLAINED = 1e-13
@@ -85,6 +87,7 @@ def _fill_moments(beliefs: Floats, means: Floats, variances: Floats, covariances
                 total = 0.0
                 for k in range(d):
                     loading = beliefs[t, k, WEIGHTS] * beliefs[t, i, FACTOR + k]
-                    total += loading * beliefs[t, j, FACTOR + k]
+                    if beliefs[t, k, WEIGHTS] >= CERTAIN:
+                        total += loading * beliefs[t, j, FACTOR + k]
                 covariances[t, i, j] = covariances[t, j, i] = total
             means[t, i], variances[t, i] = beliefs[t, i, OFFSET], covariances[t, i, i]

@@ -54,6 +54,7 @@ def compare_with_dense(seed, d, p, n_steps, ranks, missing):
     ranks=st.tuples(*[st.sampled_from([None, 0, 1, 2])] * 3),
     missing=st.sampled_from([0, 0.3, 0.8]),
 )
+@pytest.mark.filterwarnings("ignore:The data has no observed value")
 def test_random_systems_match_one_dense_gaussian(seed, d, p, n_steps, ranks, missing):
     compare_with_dense(seed, d, p, n_steps, ranks, missing)
 
@@ -216,8 +217,10 @@ def test_one_observation_that_is_a_far_outlier():
 
 def test_an_all_missing_series_keeps_the_prior():
     kalman = fk.Kalman(LocalLevel(1, 1, 2, 1), [None] * 3)
-    assert kalman.run().log_z == 0
-    np.testing.assert_allclose(kalman.smooth().variance, [1, 2, 3])
+    with pytest.warns(UserWarning, match="no observed value"):
+        log_z, smoothed = kalman.run().log_z, kalman.smooth()
+    assert log_z == 0
+    np.testing.assert_allclose(smoothed.variance, [1, 2, 3])
 
 
 def test_a_certain_observation_adds_nothing_even_where_it_is_zero():
@@ -238,6 +241,21 @@ def test_rounding_does_not_build_up_in_what_is_certain(seed):
     model = LinearGaussian(matrix, np.outer(shock, shock), sensor, np.zeros((2, 2)), 0, np.eye(2))
     x, y = model.simulate(200, rng=rng)
     assert_close(fk.Kalman(model, y).smooth().mean, x)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 5), st.integers(0, 1), st.booleans())
+def test_more_exact_observations_than_shocks_with_a_hidden_state(seed, d, n_shocks, has_gaps):
+    rng = np.random.default_rng(seed)
+    matrix, shocks = rng.normal(size=(d, d)), rng.normal(size=(d, n_shocks))
+    matrix *= 0.8 / np.abs(np.linalg.eigvals(matrix)).max()
+    sensor = rng.normal(size=(2, d))
+    model = LinearGaussian(matrix, shocks @ shocks.T, sensor, np.zeros((2, 2)), 0, np.eye(d))
+    x, y = model.simulate(300, rng=rng)
+    y[has_gaps & (rng.random(y.shape) < 0.1)] = np.nan
+    found = fk.Kalman(model, y).run().summaries
+    is_known = found["variance"] == 0
+    assert is_known[-50:].mean() > 0.5
+    np.testing.assert_allclose(found["mean"][is_known], x[is_known], atol=1e-6)
 
 
 def test_an_impossible_observation_is_named_and_the_earlier_steps_are_kept():
