@@ -1,5 +1,6 @@
 """The forward–backward recursions for a state with finitely many values."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,8 +26,11 @@ class ForwardBackward(ExactFilter):
     Parameters
     ----------
     model : StateSpaceModel
-        Any model whose initial law and transition are `~feynkac.distributions.Categorical` or
-        `~feynkac.distributions.Bernoulli`. The observation may have any law with a density.
+        Any model whose state is a label from 0 to K − 1, with laws such as
+        `~feynkac.distributions.Categorical`, `~feynkac.distributions.Bernoulli`,
+        `~feynkac.distributions.Binomial` or a `~feynkac.distributions.Dirac` of integers. K is
+        read from the initial law and the first transition. The observation may have any law with
+        a density. The model is never called at a state of probability 0.
     data
         One row a step, with NaN for a missing value.
 
@@ -53,7 +57,16 @@ class ForwardBackward(ExactFilter):
 
     def _prepare(self) -> Floats:
         with np.errstate(all="ignore"):
-            return _log_probabilities(Laws(self.model).initial(), 1)[0].copy()
+            laws = Laws(self.model)
+            k = _count_labels(first := laws.initial())
+            if not isinstance(
+                first.distribution, Bernoulli | Categorical
+            ):  # these list every label
+                x = np.flatnonzero(_log_probabilities(first, 1, k)[0] > -np.inf)
+                # A real fault is met again at step 1, where there is an observation before.
+                with contextlib.suppress(Exception):
+                    k = max(k, _count_labels(laws.state(1, x, np.float64(1))))
+            return _log_probabilities(first, 1, k)[0].copy()
 
     def _scan(self, belief: Floats, start: int, stop: int) -> tuple[Floats, Floats]:
         log_joint, log_scale = self._log_joint(belief, start)
@@ -72,23 +85,25 @@ class ForwardBackward(ExactFilter):
         There is one row at t = 0.
         """
         k, observed = len(belief), ObservedModel(self.model, self._state.observations)
-        labels = np.arange(k)
         try:
             with np.errstate(all="ignore"):
-                log_prior = belief[None]
+                log_prior, x_prev = belief[None], _possible(belief > -np.inf)
                 if t > 0:
-                    log_moves = _log_probabilities(observed.state_law(t, labels), k, n_labels=k)
-                    log_prior = belief[:, None] + log_moves
-                x_prev, x = labels if t else None, labels
+                    log_prior = belief[:, None] + _log_probabilities(
+                        observed.state_law(t, x_prev), k, k
+                    )
+                is_possible = log_prior > -np.inf
+                x = _possible(is_possible.any(axis=0))
                 if t > 0 and observed.laws.names("observation", "x_prev"):
-                    x_prev, x = np.repeat(labels, k), np.tile(labels, k)
-                scores = (observed.log_likelihood(t, x_prev, x) + np.zeros(len(x))).reshape(-1, k)
+                    x_prev, x = np.divmod(_possible(is_possible.ravel()), k)
+                scores = observed.log_likelihood(t, x_prev if t else None, x) + np.zeros(len(x))
+                scores = scores.reshape(-1, k)
             if not (scores < np.inf).all():
                 raise ModelError("observation() gave a log-density of NaN or +inf.")
         except (ModelError, DataError) as error:
             raise at_step(t, error) from error.__cause__
         # Beside the scores of a far outlier, the log-probabilities would be lost to rounding.
-        best = np.where(log_prior > -np.inf, scores, -np.inf).max()
+        best = np.where(is_possible, scores, -np.inf).max()
         log_scale = float(best) if best > -np.inf else 0.0
         return log_prior + (scores - log_scale), log_scale
 
@@ -128,25 +143,44 @@ class ForwardBackward(ExactFilter):
             yield t, kernel / np.maximum(kernel.sum(axis=1, keepdims=True), 1)
 
 
-def _log_probabilities(law: Law, n: int, n_labels: int | None = None) -> Floats:
-    """The log-probability of each label under each of `n` particles."""
+def _possible(is_possible: np.ndarray) -> Indices:
+    """Each position where `is_possible` holds, and the first of them in place of the others.
+
+    A model need not be defined at a state that cannot occur.
+    """
+    return np.where(is_possible, np.arange(len(is_possible)), is_possible.argmax())
+
+
+def _count_labels(law: Law) -> int:
+    """One more than the greatest value of `law`, which must be a law of labels."""
     distribution = law.distribution
-    if isinstance(distribution, Bernoulli):
-        probabilities = np.stack([1 - distribution.p, distribution.p], axis=-1)
-    elif isinstance(distribution, Categorical):
-        probabilities = distribution.probabilities
-    else:
+    low, high = distribution.support
+    is_of_labels = distribution.is_discrete and not distribution.event_shape
+    if not (is_of_labels and np.min(low) >= 0 and np.max(high) < np.inf):
         raise ModelError(
-            f"ForwardBackward needs Categorical or Bernoulli laws for the state, but "
-            f"{law.method}() returned a {type(distribution).__name__}. Use SMC, which serves any."
+            "ForwardBackward needs Categorical or other laws of the labels 0, 1, …, K − 1 for the "
+            f"state, but {law.method}() returned a {type(distribution).__name__}. Use SMC, which "
+            "serves any."
         )
+    if isinstance(distribution, Categorical):
+        return distribution.probabilities.shape[-1]
+    return int(np.max(high)) + 1
+
+
+def _log_probabilities(law: Law, n: int, k: int) -> Floats:
+    """The log-probability of each of `k` labels under each of `n` particles."""
+    distribution, own = law.distribution, _count_labels(law)
     law.check_batch(n)
-    k = probabilities.shape[-1]
-    if n_labels not in (None, k):
+    is_listed = isinstance(distribution, Categorical)
+    if own > k or (is_listed and own < k):
         raise ModelError(
-            f"{law.method}() has {k} labels, and initial() {n_labels}. Give both the same labels, "
-            "with probability 0 where one cannot occur."
+            f"{law.method}() has {own} labels, and initial() {k}. Give initial() a Categorical law "
+            "of all the labels, and any Categorical transition the same ones, with probability 0 "
+            "where one cannot occur."
         )
+    if not isinstance(distribution, Categorical):
+        return distribution.logpdf(np.arange(k)[:, None]).T
+    probabilities = distribution.probabilities
     return np.log(probabilities / probabilities.sum(axis=-1, keepdims=True)).reshape(-1, k)
 
 

@@ -43,6 +43,7 @@ def random_hmm(rng, k):
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 5))
+@pytest.mark.filterwarnings("ignore:The data has no observed value")
 def test_random_chains_match_enumeration(seed, k, n_steps):
     rng = np.random.default_rng(seed)
     model = random_hmm(rng, k)
@@ -130,3 +131,61 @@ class Growing(Switch):
 def test_what_cannot_be_served_is_named(model, error, message):
     with pytest.raises(error, match=message):
         fk.ForwardBackward(model, [1, 3]).run()
+
+
+class RunLength(fk.StateSpaceModel):
+    """The time since a mean last changed. Its parameters are NaN for a run too long to occur."""
+
+    def __init__(self, y, hazard):
+        n = len(y)
+        self.moves = (1 - hazard) * np.eye(n, k=1)
+        self.moves[:, 0] = 1 - self.moves.sum(axis=1)
+        self.sums = np.full((n, n), np.nan)
+        for t in range(n):
+            self.sums[t, : t + 1] = [y[t - r : t].sum() for r in range(t + 1)]
+
+    def initial(self):
+        return dist.Dirac(0)
+
+    def transition(self, t, x_prev):
+        return dist.Categorical(self.moves[x_prev] + 0 * self.sums[t - 1, x_prev, None])
+
+    def observation(self, t, x):
+        return dist.Normal(self.sums[t, x] / (1 + x), np.sqrt(1 + 1 / (1 + x)))
+
+
+class RunLengthByPairs(RunLength):
+    def observation(self, t, x, x_prev=None):
+        assert x_prev is None or np.all((x == 0) | (x == x_prev + 1))
+        return super().observation(t, x)
+
+
+@pytest.mark.parametrize("kind", [RunLength, RunLengthByPairs])
+def test_the_model_is_not_asked_about_impossible_states(kind):
+    y, hazard = np.random.default_rng(0).normal(np.repeat([0, 4], 6)), 0.1
+    totals = [1.0]  # the density of the first j values, summed over where they are cut
+    for j in range(1, len(y) + 1):
+        priors = [hazard ** (i > 0) * (1 - hazard) ** (j - i - 1) for i in range(j)]
+        pieces = [stats.multivariate_normal(cov=np.eye(j - i) + 1).pdf(y[i:j]) for i in range(j)]
+        totals.append(np.sum(np.prod([totals, priors, pieces], axis=0)))
+    exact = fk.ForwardBackward(kind(y, hazard), y)
+    assert exact.run().log_z == pytest.approx(np.log(totals[-1]))
+    assert exact.smooth().probabilities[6].argmax() == 0
+
+
+def test_any_law_of_labels_serves():
+    class Deaths(fk.StateSpaceModel):
+        def initial(self):
+            return dist.Dirac(3)
+
+        def transition(self, t, x_prev):
+            return dist.Dirac(x_prev) if t == 1 else dist.Binomial(x_prev, 0.7)
+
+        def observation(self, t, x):
+            return dist.Normal(x, 1)
+
+    alive = np.arange(4)
+    wanted = stats.binom(3, 0.7).pmf(alive) @ stats.norm(alive).pdf(1.5)
+    assert fk.ForwardBackward(Deaths(), [None, None, 1.5]).run().log_z == pytest.approx(
+        np.log(wanted)
+    )
