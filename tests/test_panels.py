@@ -198,6 +198,7 @@ def test_streamed_units_survive_a_checkpoint_and_match_the_whole_run(name, tmp_p
         RUNS[name](fk.Panel({"a": DATA["a"][:2], "b": DATA["a"][2:3]})).restore(path)
 
 
+@pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 def test_errors_name_the_unit(engine):
     with pytest.raises(fk.ModelError, match=r"no model for the panel's unit.* 'b', 'c', 'd'"):
         fk.Bootstrap({"a": MODELS["a"]}, PANEL)

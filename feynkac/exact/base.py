@@ -115,9 +115,16 @@ class ExactFilter(Run[Step, Result]):
     def smooth(self) -> Smoothed:
         """The law of the state at every step given all the data, whatever steps have been taken."""
         self._state.observations.require_some("smooth()")
+        return self.smooth_unchecked()
+
+    def smooth_unchecked(self) -> Smoothed:
+        """`smooth`, also for one unit of a panel, of which nothing need have been observed.
+
+        :meta private:
+        """
         if not self._state.parts:
             return self._smooth()
-        parts = self._for_each_unit(len(self.data), lambda part, _: part.smooth())
+        parts = self._for_each_unit(len(self.data), lambda part, _: part.smooth_unchecked())
         return join_rows(parts, observations=self._state.observations)
 
     def __repr__(self) -> str:

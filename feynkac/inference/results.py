@@ -20,7 +20,7 @@ from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator
 from feynkac.resampling import systematic
 from feynkac.resources.limits import require_memory
-from feynkac.results.tables import to_frame
+from feynkac.results.tables import to_frame, with_named_levels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +92,8 @@ class Fit:
     def to_pandas(self) -> "pd.DataFrame":
         """The summaries as a table. The draws are in ``posterior.to_pandas()``."""
         n_rows = max(map(len, self._summaries.values()))
-        return to_frame(self._summaries, self.index if self.is_by_time else np.arange(n_rows))
+        summaries = with_named_levels(self._summaries, self.quantile_levels)
+        return to_frame(summaries, self.index if self.is_by_time else np.arange(n_rows))
 
     def to_arviz(self) -> Any:
         """The same as ``posterior.to_arviz()``."""

@@ -89,9 +89,19 @@ class Observations:
         return Observations(self.values[:0].copy(), False, 0, None, self._columns)
 
     def require_some(self, what: str) -> None:
-        """Raise a `DataError` if there are no observations, which `what` needs."""
+        """Raise a `DataError` if there are no observations, which `what` needs.
+
+        Warn if there are rows, but all their values are missing.
+        """
         if len(self) == 0:
             raise DataError(f"{what} needs data, but there is none. Pass at least one observation.")
+        if self.has_gaps and np.isnan(self.values).all():
+            warn(
+                f"The data has no observed value: all {len(self)} row(s) are missing. The "
+                "log-likelihood is then 0 for any model, and the results describe the prior. Check "
+                "how the data was read, converted or aligned.",
+                UserWarning,
+            )
 
     def labels(self, start: int, stop: int) -> Any:
         """The index for steps `start` to `stop` − 1, carried forward past the end of the data.

@@ -11,7 +11,7 @@ from feynkac.arrays import read_only
 from feynkac.display import html_table
 from feynkac.observations import Observations
 from feynkac.observations.units import rows_of
-from feynkac.results.tables import to_frame
+from feynkac.results.tables import to_frame, with_named_levels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,7 +79,7 @@ class Result:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The summaries as a table with one row a step."""
-        return to_frame(self.summaries, self.index)
+        return to_frame(with_named_levels(self.summaries, self.quantile_levels), self.index)
 
     def for_unit(self, unit: Hashable) -> "Result":
         """The result for one unit of a `Panel`, with that unit's own log-likelihood."""

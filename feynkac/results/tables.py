@@ -9,6 +9,23 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def with_named_levels(
+    summaries: Mapping[str, np.ndarray], levels: Mapping[str, tuple[float, ...]]
+) -> dict[str, np.ndarray]:
+    """`summaries` with each one of quantiles split by level, as in ``quantile_0.05``.
+
+    The whole ones follow at the end, since programs read their columns as ``quantiles[0]``.
+    """
+    named: dict[str, np.ndarray] = {}
+    for name, values in summaries.items():
+        if name not in levels:
+            named[name] = values
+        for position, level in enumerate(levels.get(name, ())):
+            label = f"{name.removesuffix('s')}_{level:.12g}"
+            named.setdefault(label, values[:, position])
+    return named | dict(summaries)
+
+
 def to_frame(summaries: Mapping[str, np.ndarray], index: Any) -> "pd.DataFrame":
     """A table with one row a step. Further axes become columns: ``mean[0]``, ``cov[0, 1]``."""
     try:

@@ -97,3 +97,16 @@ def coverage(name, model, form=fk.Bootstrap, **options):
 def test_error_bars_cover_the_exact_values(name, model, options):
     found = coverage(name, model, **options)
     assert np.all((found >= 0.88) & (found <= 0.99)), found
+
+
+def test_quantile_columns_are_named_by_level_and_by_position():
+    model = fk.models.LinearGaussian(np.eye(2), np.eye(2), [1, 0], 1, [0, 0], np.eye(2))
+    collectors = [fk.collectors.Quantiles((0.025, 0.5)), fk.collectors.Predictions((0.9,))]
+    smc = fk.SMC(
+        fk.Bootstrap(model, [0.3, 1]), n_particles=50, collectors=collectors, engine="numpy"
+    )
+    result = smc.run()
+    table, wanted = result.to_pandas(), result.summaries["quantiles"][:, 0, 1]
+    np.testing.assert_array_equal(table["quantile_0.025[1]"], wanted)
+    np.testing.assert_array_equal(table["quantiles[0, 1]"], wanted)
+    np.testing.assert_array_equal(table["predicted_quantile_0.9"], table["predicted_quantiles[0]"])

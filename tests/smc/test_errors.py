@@ -186,3 +186,16 @@ def test_a_history_keeps_real_states_that_come_before_whole_ones(engine):
     next(smc)
     first = smc.particles
     np.testing.assert_array_equal(smc.run().history.particles[0], first)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda model, y: fk.SMC(fk.Bootstrap(model(1), y), n_particles=9, engine="numpy").run(),
+        lambda model, y: fk.Kalman(model(1), fk.Panel({"a": y})).run(),
+        lambda model, y: fk.SMC2(model, {"sd": dist.Gamma(2, 1)}, y, inner=fk.Kalman).run(),
+    ],
+)
+def test_data_with_no_observed_value_gets_a_warning(run):
+    with pytest.warns(UserWarning, match="no observed value"):
+        run(lambda sd: fk.models.LocalLevel(sd, 1, 0, 1), [None, np.nan])
