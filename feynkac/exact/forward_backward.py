@@ -93,7 +93,7 @@ class ForwardBackward(ExactFilter):
                         observed.state_law(t, x_prev), k, k
                     )
                 is_possible = log_prior > -np.inf
-                x = _possible(is_possible.any(axis=0))
+                x = _possible(is_possible.max(axis=0))
                 if t > 0 and observed.laws.names("observation", "x_prev"):
                     x_prev, x = np.divmod(_possible(is_possible.ravel()), k)
                 scores = observed.log_likelihood(t, x_prev if t else None, x) + np.zeros(len(x))
