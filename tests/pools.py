@@ -8,12 +8,12 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 
 
-def start_cluster():
-    """A Dask cluster of two one-thread worker processes on loopback, and its client."""
+def start_cluster(n_workers=2, threads_per_worker=1):
+    """A Dask cluster of worker processes on loopback, and its client."""
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
+        n_workers=n_workers,
+        threads_per_worker=threads_per_worker,
         processes=True,
         host="127.0.0.1",
         scheduler_port=0,

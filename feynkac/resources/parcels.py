@@ -1,11 +1,13 @@
 """Calls, results and exceptions as bytes, so that classes from a notebook can cross to a worker.
 
-cloudpickle sends such a class by value, and loading it back at home would overwrite the methods
-of the original with copies. A reply therefore names each class of the call by its position.
+cloudpickle sends such a class by value, and loading it where it is already known would overwrite
+its methods with copies, even while another thread is using them. So each call gets classes of its
+own, and a reply names each class of the call by its position.
 """
 
 import io
 import pickle
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -20,9 +22,19 @@ class _CallPickler(cloudpickle.Pickler):
         self.classes: list[type] = []
 
     def reducer_override(self, obj: Any) -> Any:
-        if isinstance(obj, type):
-            self.classes.append(obj)
-        return super().reducer_override(obj)
+        reduced = super().reducer_override(obj)
+        if not isinstance(obj, type):
+            return reduced
+        self.classes.append(obj)
+        if reduced is NotImplemented:  # it goes by name
+            return reduced
+        build, arguments, *state = reduced
+        return build, tuple(None if _is_tracking_id(a) else a for a in arguments), *state
+
+
+def _is_tracking_id(argument: object) -> bool:
+    """Whether this is the UUID by which cloudpickle would recognise a class that it has loaded."""
+    return isinstance(argument, str) and re.fullmatch("[0-9a-f]{32}", argument) is not None
 
 
 class _ReplyPickler(cloudpickle.Pickler):

@@ -5,11 +5,17 @@ import os
 import signal
 import threading
 import uuid
+import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
+import feynkac as fk
+from feynkac import distributions as dist
+from feynkac.engines.compiled.tracing.purity import Audit
 from feynkac.errors import ModelError
+from feynkac.resources import parcels
 from feynkac.resources.workers import map_tasks, worker_count
 from tests.pools import dask_client, executor, start_cluster  # noqa: F401
 from tests.support import needs_fork, needs_sigkill
@@ -45,6 +51,48 @@ def test_classes_from_a_notebook_go_and_come_back_untouched(executor, notebook):
     results = map_tasks(lambda m: m.doubled(), map(model, range(7)), executor)
     assert [(type(m), m.a) for m in results] == [(model, 2 * a) for a in range(7)]
     assert model.doubled is method
+
+
+def test_opening_a_call_leaves_the_classes_of_other_calls_alone(notebook):
+    exec("import enum\nclass Sign(enum.Enum):\n    UP = 1", notebook)
+    task = notebook["Model"](notebook["Sign"].UP)
+    original, (parcel, sent) = type(task).doubled, parcels.pack_call(abs, task)
+    _, first, classes = parcels.open_call(parcel)
+    audit = Audit(first)
+    parcels.open_call(parcel)  # as another thread of the worker would
+    assert audit.undo() is None
+    assert type(task).doubled is original
+    assert parcels.open_reply(parcels.pack_result(first, classes), sent).a is task.a
+
+
+VOLATILITY = """
+class Volatility(fk.StateSpaceModel):
+    def __init__(self, mu, rho):
+        self.mu, self.rho = mu, rho
+    def initial(self):
+        return dist.Normal(self.mu, 1)
+    def transition(self, t, x_prev):
+        return dist.Normal(self.mu + self.rho * (x_prev - self.mu), 0.2)
+    def observation(self, t, x):
+        return dist.Normal(0, np.exp(x / 2))
+"""
+
+
+@pytest.mark.slow
+def test_a_worker_with_several_threads_gives_the_same_bits_compiled():
+    exec(VOLATILITY, scope := {"__name__": "__main__", "fk": fk, "dist": dist, "np": np})
+    y = fk.datasets.eur_usd_returns().values[:12]
+    prior = {"mu": dist.Normal(0, 2), "rho": dist.Uniform(-1, 1)}
+
+    def outcome(executor):
+        options = {"n_theta": 40, "n_x": 32, "rng": 3, "executor": executor}
+        with warnings.catch_warnings(action="ignore"):  # about so few particles
+            fit = fk.TemperedSMC(scope["Volatility"], prior, y, **options).run()
+        return fit.log_z, fit.engine
+
+    cluster, client = start_cluster(n_workers=1, threads_per_worker=4)
+    with cluster, client:
+        assert {outcome(client) for _ in range(3)} == {(outcome(None)[0], "compiled")}
 
 
 def test_equal_tasks_each_run(executor):
