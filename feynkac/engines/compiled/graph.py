@@ -25,7 +25,8 @@ and share one kernel.
 
 import functools
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import FrameType
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
@@ -148,15 +149,20 @@ class Tape:
         raise error
 
 
-def users_line() -> str:
-    """The file and line of the user's code that is being traced, if any is, for a message."""
-    frame: Any = sys._getframe(1)
+def users_frames() -> Iterator[FrameType]:
+    """The calls of the user's code that is being traced, from the innermost outwards."""
+    frame: FrameType | None = sys._getframe(1)
     while frame and frame.f_code.co_name not in _TRACERS:
         file, package = frame.f_code.co_filename, frame.f_globals.get("__name__", "")
         if package.partition(".")[0] not in _LIBRARIES and not file.startswith("<attrs"):
-            return f"{file}, line {frame.f_lineno}: "
+            yield frame
         frame = frame.f_back
-    return ""
+
+
+def users_line() -> str:
+    """The file and line of the user's code that is being traced, if any is, for a message."""
+    frame = next(users_frames(), None)
+    return f"{frame.f_code.co_filename}, line {frame.f_lineno}: " if frame else ""
 
 
 @functools.cache

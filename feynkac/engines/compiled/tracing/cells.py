@@ -14,6 +14,7 @@ import numpy as np
 from feynkac.arrays import as_array, is_traced
 from feynkac.engines.compiled.graph import KINDS, MAX_NODES, Input, Tape
 from feynkac.engines.compiled.parameters.terms import example_of, is_term
+from feynkac.engines.compiled.tracing.mixing import MIXING, refuse_mixing
 from feynkac.engines.compiled.tracing.symbols import (
     NUMBERS,
     PARTICLES,
@@ -26,7 +27,6 @@ from feynkac.engines.compiled.tracing.symbols import (
 _MAX_MOVES = 4096
 _moves: dict[Any, Any] = {}
 _NOT_SCALAR = PARTICLES + 1
-MIXING = "mixes particles with each other (a missing axis=1 or x[:, j]?)"
 
 
 def lift(tape: Tape, value: Any) -> Any:
@@ -137,7 +137,7 @@ def _trial_move(tape: Tape, function: Callable[..., np.ndarray], symbols: list[S
         in_place |= particles == _along(tape.n, axis, moved.ndim)
         in_place, positions = in_place & (positions == first), first
     if not in_place.all() or not moved.size:
-        tape.refuse(f"indexing or reshaping that {MIXING}")
+        refuse_mixing(tape, f"indexing or reshaping that {MIXING} (x[j] for x[:, j]?)")
     is_view = len(symbols) == 1 and (axis is None) == (symbols[0].axis is None)
     return (
         positions.ravel().tolist(),
@@ -164,7 +164,10 @@ def reduce(
     every = range(len(symbol.shape))
     axes = np.lib.array_utils.normalize_axis_tuple(every if axis is None else axis, len(every))
     if symbol.axis in axes:
-        tape.refuse(f"{name} over the particles, which {MIXING}")
+        hint = " (a missing axis=1?)" if len(every) > 1 else ""
+        if name in ("any", "all"):  # a loop is not recognised if its source cannot be read
+            hint = ", as the test of an `if` or of a loop of data-dependent length does"
+        refuse_mixing(tape, f"{name} over the particles, which {MIXING}{hint}")
     own = symbol.cells
     cells = [function([own[i] for i in line]).copy() for line in _lines(tape.n, symbol.shape, axes)]
     shape = tuple(1 if i in axes else symbol.shape[i] for i in every if keep or i not in axes)
@@ -181,7 +184,7 @@ def _lines(n: int, shape: tuple[int, ...], axes: tuple[int, ...]) -> list[list[i
 
 def _particle_axis(tape: Tape, shape: tuple[int, ...]) -> int | None:
     if shape.count(tape.n) > 1:
-        tape.refuse(f"an (n, n) array, which {MIXING}")
+        tape.refuse(f"an (n, n) array, which {MIXING} (an (n, 1) array beside an (n,) one?)")
     return shape.index(tape.n) if tape.n in shape else None
 
 

@@ -14,6 +14,7 @@ from feynkac.engines.compiled.parameters.terms import plain
 from feynkac.engines.compiled.tracing import cells
 from feynkac.engines.compiled.tracing.cells import assemble, cast, elementwise, lift, rearrange
 from feynkac.engines.compiled.tracing.interpolation import interpolating
+from feynkac.engines.compiled.tracing.mixing import refuse_mixing
 from feynkac.engines.compiled.tracing.symbols import (
     HANDLERS,
     OPERATORS,
@@ -91,7 +92,7 @@ def _where(tape: Tape, *operands: Any) -> Any:
         return Scalar(tape, tape.add("where", kind, condition.node, a.node, b.node), kind, SHARED)
 
     if len(operands) != 3:
-        tape.refuse("np.where with one argument")
+        refuse_mixing(tape, "np.where with one argument")
     return elementwise(tape, choose, *operands)
 
 

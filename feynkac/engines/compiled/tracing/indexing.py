@@ -9,6 +9,7 @@ from feynkac.arrays import Array, as_array, as_numpy, is_traced
 from feynkac.engines.compiled.graph import DTYPES, KINDS, Input, Tape
 from feynkac.engines.compiled.parameters.terms import example_of, is_term, plain
 from feynkac.engines.compiled.tracing import cells
+from feynkac.engines.compiled.tracing.mixing import refuse_mixing
 from feynkac.engines.compiled.tracing.symbols import HANDLERS, SHARED, Block, Scalar
 from feynkac.errors import DataError, ModelError
 
@@ -46,7 +47,7 @@ def get_item(tape: Tape, array: Any, key: Any) -> Any:
     if not traced:
         return cells.rearrange(tape, lambda labels: labels[key], array, name=("getitem", key))
     if any(parts[i].kind != "i" for i in traced):
-        tape.refuse("indexing by a mask or a float; use np.where")
+        refuse_mixing(tape, "indexing by a mask or a float; use np.where")
     if is_traced(array) and not is_term(array):
         settled = tuple(np.asarray(part)[()] if is_traced(part) else part for part in parts)
         return get_item(tape, array, settled)

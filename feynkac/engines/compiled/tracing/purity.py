@@ -3,22 +3,25 @@
 Before a model is traced, its methods and all that they name are searched for outside randomness
 and for handled exceptions. What they could change is copied, and put back after tracing, so a
 model that counts its calls starts on the NumPy engine as if it had never been traced.
+
+A name is judged by the object that it refers to. Where that cannot be known, as for an attribute
+of a local variable, it is looked up on every object within reach.
 """
 
-import dis
+import contextlib
 import functools
 import operator
-import random
-import sys
 import types
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from feynkac.arrays import is_traced
+from feynkac.engines.compiled.tracing.bytecode import Path, reach_of
 from feynkac.engines.compiled.tracing.fields import is_library
+from feynkac.engines.compiled.tracing.outside import GENERATORS, SUSPECT_ATTRIBUTES, fault_of
 from feynkac.errors import CannotCompileError
 from feynkac.members import slots_of
 
@@ -34,20 +37,7 @@ CONSTRUCTORS = frozenset(
 )
 """The further entry points of a model that is built from stand-ins for its parameters."""
 _INERT = frozenset({float, int, bool, str, bytes, type(None), np.float64, np.int64, np.ufunc})
-_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_UNREPEATABLE_MODULES = frozenset({"numpy.random", "random", "secrets", "time", "uuid"})
-_UNREPEATABLE_NAMES = frozenset({"rvs", "urandom", "now", "suppress"})
 _MISSING = object()
-
-
-class _Code(NamedTuple):
-    """What a function's bytecode names: attributes, dotted globals with their lines, a fault."""
-
-    names: frozenset[str]
-    paths: tuple[tuple[tuple[str, ...], int], ...]
-    fault: str | None
-    type_test: int | None
-    """A line at which ``type(...)`` is asked of something other than `self`."""
 
 
 class Audit:
@@ -66,6 +56,8 @@ class Audit:
         self.type_test: str | None = None
         self._seen: dict[int, Any] = {}
         self._owners: list[Any] = []
+        self._foreign: list[Any] = []
+        self._suspects: dict[str, str] = {}
         self._met: list[Any] = []
         self._watched: list[tuple[str, Callable[[], bool]]] = []
         for root in roots:
@@ -76,6 +68,9 @@ class Audit:
             for owner in self._owners:
                 for name in self._names & vars(owner).keys():
                     self._visit(vars(owner)[name], f"{owner.__name__}.{name}")
+        for name, place in self._suspects.items():
+            for value in self._foreign:
+                _refuse_if_faulty(getattr(value, name, None), place)
         self.fingerprint = hash(tuple(self._met))
         """A hash of the code and the plain values within reach."""
 
@@ -93,59 +88,85 @@ class Audit:
             return
         self._seen[id(value)] = value
         if kind is types.FunctionType:
-            self._visit_function(value)
+            self._visit_function(value, place)
         elif isinstance(value, np.ndarray):
             self._watch_array(value, place)
         elif isinstance(value, type | types.ModuleType):
-            self._visit_namespace(value)
-        elif isinstance(value, (*_GENERATORS, Iterator, functools._lru_cache_wrapper)):
+            self._visit_namespace(value, place)
+        elif isinstance(value, (*GENERATORS, Iterator, functools._lru_cache_wrapper)):
             raise CannotCompileError(f"{place} is a {kind.__name__}, which keeps state of its own")
         elif isinstance(value, list | tuple | set | dict | deque):
             self._visit_container(value, place)
         elif isinstance(value, _WRAPPERS):
+            _refuse_if_faulty(value, place)
             for name in ("__func__", "__self__", "fget", "func", "args", "keywords"):
                 self._visit(getattr(value, name, None), place)
         elif _is_ours(kind) or not is_library(kind.__module__) or kind is types.SimpleNamespace:
             self._visit_instance(value)
+        else:
+            _refuse_if_faulty(kind if kind is contextlib.suppress else value, place)
+            self._foreign.append(value)
 
-    def _visit_function(self, function: Any) -> None:
+    def _visit_function(self, function: Any, place: str) -> None:
         if is_library(function.__module__):
+            _refuse_if_faulty(function, place)
             return
-        code, scope, file = (
-            _read(function.__code__),
-            function.__globals__,
-            function.__code__.co_filename,
-        )
+        reach, file = reach_of(function.__code__), function.__code__.co_filename
         # What attrs writes for a class handles exceptions of its own, and none of the model's.
-        is_generated = file.startswith("<attrs") or str(scope.get("__name__")).startswith("attr.")
-        if code.fault and not is_generated:
-            raise CannotCompileError(f"{file}, {code.fault}")
-        if code.type_test and not is_generated:
-            self.type_test = self.type_test or f"{file}, line {code.type_test}"
-        self._names |= code.names
+        module = str(function.__globals__.get("__name__"))
+        is_generated = file.startswith("<attrs") or module.startswith("attr.")
+        if reach.except_line and not is_generated:
+            place = f"{file}, line {reach.except_line}"
+            raise CannotCompileError(f"{place}: an `except` clause, which a kernel cannot follow")
         self._met.append(function.__code__)
-        closure = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-        for path, line in code.paths:
-            place = f"{file}, line {line}: {'.'.join(path)}"
-            if path[0] in closure:
-                value = self._watch_attribute(closure[path[0]], "cell_contents", place)
-            else:
-                value = self._watch_key(scope, path[0], place)
-            for name in path[1:]:
-                if type(value) is types.ModuleType and is_library(value.__name__):
-                    value = getattr(value, name, None)
-            if _is_unrepeatable(value):
-                raise CannotCompileError(f"{place} does not come from the run's rng")
+        self._names |= reach.own_attributes
+        for name, line in reach.attributes.items():
+            self._note_attribute(name, file, line)
+        for path, line in reach.paths.items():
+            place = f"{file}, line {line}: {path}"
+            value, rest = self._resolve(function, path, place)
+            if value is type and not (path.is_called_on_self or is_generated):
+                self.type_test = self.type_test or f"{file}, line {line}"
+            for name in rest:
+                self._note_attribute(name, file, line)
             self._visit(value, place)
         for default in (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()):
             self._visit(default, f"a default argument of {function.__qualname__}")
         self._visit(vars(function), f"an attribute of {function.__qualname__}")
 
-    def _visit_namespace(self, value: Any) -> None:
+    def _resolve(self, function: Any, path: Path, place: str) -> tuple[Any, tuple[str, ...]]:
+        """What `path` refers to, as far as it leads through modules; and its other attributes."""
+        scope, rest = function.__globals__, path.attributes
+        if path.scope == "closure":
+            cell = function.__closure__[function.__code__.co_freevars.index(path.root)]
+            value = self._watch_attribute(cell, "cell_contents", place)
+        elif path.scope == "import":
+            try:
+                value = __import__(path.root[0], scope, None, *path.root[1:])
+            except ImportError:  # the model will meet this itself, if it gets there
+                value = None
+        elif (value := self._watch_key(scope, path.root, place)) is _MISSING:
+            value = type if path.root == "type" else None
+        while rest and type(value) is types.ModuleType:
+            if not is_library(value.__name__):
+                self._watch_key(vars(value), rest[0], place)
+            value, rest = getattr(value, rest[0], None), rest[1:]
+        return value, rest
+
+    def _note_attribute(self, name: str, file: str, line: int) -> None:
+        """Take note of an attribute whose owner may be anything within reach."""
+        self._names.add(name)
+        if name in SUSPECT_ATTRIBUTES:
+            self._suspects.setdefault(name, f"{file}, line {line}: {name}")
+
+    def _visit_namespace(self, value: Any, place: str) -> None:
         is_class = isinstance(value, type)
         for owner in value.__mro__ if is_class else (value,):
-            is_new = owner is value or id(owner) not in self._seen
-            if is_new and not is_library(owner.__module__ if is_class else owner.__name__):
+            if is_library(owner.__module__ if is_class else owner.__name__):
+                self._foreign.append(owner)
+                if owner is value:
+                    _refuse_if_faulty(value, place)
+            elif owner is value or id(owner) not in self._seen:
                 self._seen[id(owner)] = owner
                 self._owners.append(owner)
                 self._watch_members(owner, owner.__name__)
@@ -186,6 +207,8 @@ class Audit:
                 array[...] = saved
             return has_changed
 
+        for item in array.flat if array.dtype == object else ():
+            self._visit(item, place)
         if array.flags.writeable:
             saved = array.copy()
             self._watched.append((place, put_back))
@@ -248,51 +271,9 @@ _WRAPPERS = (
 )
 
 
-@functools.lru_cache(maxsize=1024)
-def _read(code: types.CodeType) -> _Code:
-    names, fault = set(code.co_names), None
-    paths: list[tuple[list[str], int]] = []
-    line, previous, is_in_path = code.co_firstlineno, "", False
-    instructions, type_test = list(dis.get_instructions(code)), None
-    for i, instruction in enumerate(instructions):
-        name, line = instruction.opname, getattr(instruction.positions, "lineno", None) or line
-        if name in ("LOAD_ATTR", "LOAD_METHOD") and is_in_path:
-            paths[-1][0].append(instruction.argval)
-        else:
-            is_in_path = name.endswith("_GLOBAL") or (
-                name.endswith("_DEREF") and instruction.argval in code.co_freevars
-            )
-            if is_in_path:
-                paths.append(([instruction.argval], line))
-        if name == "CHECK_EXC_MATCH" or (previous, name) == ("PUSH_EXC_INFO", "POP_TOP"):
-            fault = f"line {line}: an `except` clause, which a kernel cannot follow"
-        elif name.startswith("LOAD_") and name != "LOAD_CONST" and "FAST" not in name:
-            if instruction.argval in _UNREPEATABLE_NAMES:
-                fault = f"line {line}: {instruction.argval} cannot be traced"
-        elif name == "IMPORT_NAME" and instruction.argval in _UNREPEATABLE_MODULES:
-            fault = f"line {line}: {instruction.argval} does not come from the run's rng"
-        if (name, instruction.argval) == ("LOAD_GLOBAL", "type"):
-            is_of_self = [each.argval for each in instructions[i + 1 : i + 3]] == ["self", 1]
-            type_test = type_test if is_of_self else line
-        previous = name
-    found = [(tuple(path), line) for path, line in paths]
-    for inner in (_read(c) for c in code.co_consts if isinstance(c, types.CodeType)):
-        names, found, fault = names | inner.names, found + list(inner.paths), fault or inner.fault
-        type_test = type_test or inner.type_test
-    return _Code(frozenset(names), tuple(dict(found).items()), fault, type_test)
-
-
-def _is_unrepeatable(value: Any) -> bool:
-    if type(value) in _INERT or value is np.random.Generator:  # the latter as an annotation
-        return False
-    if isinstance(getattr(value, "__self__", None), _GENERATORS):
-        return True
-    is_module = type(value) is types.ModuleType
-    module = value.__name__ if is_module else getattr(value, "__module__", None)
-    is_random = isinstance(module, str) and (
-        module in _UNREPEATABLE_MODULES or module.startswith("numpy.random.")
-    )
-    return is_random and value is not sys.modules["time"].sleep
+def _refuse_if_faulty(value: Any, place: str) -> None:
+    if fault := fault_of(value):
+        raise CannotCompileError(f"{place} {fault}")
 
 
 def _is_ours(cls: type) -> bool:

@@ -17,6 +17,7 @@ from feynkac.engines.compiled.codegen.operations import can_lower
 from feynkac.engines.compiled.graph import DTYPES, Tape, ancestry, signature, users_line
 from feynkac.engines.compiled.parameters.terms import Term
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
+from feynkac.engines.compiled.tracing.mixing import refuse_mixing
 from feynkac.errors import PACKAGE_FOLDER, FeynkacError
 
 # What a value would be on the NumPy engine: a Python number, a NumPy scalar, an (n,) array.
@@ -32,6 +33,7 @@ NUMBERS: dict[type, tuple[str, int]] = {
 HANDLERS: dict[Any, Callable[..., Any]] = {}
 """How stand-ins carry out NumPy's functions and their own methods; filled by `functions`."""
 
+_COUNTING = frozenset({np.count_nonzero, np.nonzero, np.flatnonzero, np.argwhere})
 _METHODS = frozenset(
     "all any argmax argmin clip cumprod cumsum dot max mean min prod ravel repeat round "  # noqa: SIM905
     "squeeze sum swapaxes take".split()
@@ -73,7 +75,10 @@ class Symbol(StandIn):
 
     def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
         if function not in HANDLERS:
-            self.tape.refuse(f"{function.__module__}.{function.__name__} cannot be traced")
+            refusal = f"{function.__module__}.{function.__name__} cannot be traced"
+            if function in _COUNTING:
+                refuse_mixing(self.tape, refusal)
+            self.tape.refuse(refusal)
         return HANDLERS[function](self.tape, *operands, **options)
 
     def __getattr__(self, name: str) -> Any:
@@ -132,7 +137,7 @@ class Symbol(StandIn):
 
     def __iter__(self) -> Iterator[Any]:
         if self.axis == 0:
-            self.tape.refuse("a Python loop over the particles")
+            refuse_mixing(self.tape, "a Python loop over the particles")
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, key: Any) -> Any:
@@ -202,7 +207,7 @@ class Symbol(StandIn):
         """The cells' values at the tape's first step. Steps that disagree leave this trace."""
         tape = self.tape
         if self.axis is not None:
-            tape.refuse(operation)
+            refuse_mixing(tape, operation)
         if self.kind != "b":
             tape.conversion = tape.conversion or users_line()
         settled = []
