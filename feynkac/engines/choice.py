@@ -154,4 +154,4 @@ class Engine:
             "_has_warned",
         )
         state = {name: getattr(self, name) for name in kept}
-        return Engine, (self.requested, self.n, self._n_filters), state
+        return Engine, (self.requested, self.n, self._n_filters), (None, state)

@@ -5,10 +5,13 @@ its methods with copies, even while another thread is using them. So each call g
 own, and a reply names each class of the call by its position.
 """
 
+import contextlib
 import io
+import marshal
 import pickle
 import re
 from collections.abc import Callable
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -22,6 +25,9 @@ class _CallPickler(cloudpickle.Pickler):
         self.classes: list[type] = []
 
     def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is CodeType:  # cloudpickle would drop the file's name, which errors quote
+            with contextlib.suppress(ValueError):
+                return marshal.loads, (marshal.dumps(obj),)
         reduced = super().reducer_override(obj)
         if not isinstance(obj, type):
             return reduced

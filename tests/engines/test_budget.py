@@ -1,5 +1,6 @@
 """The default engine never keeps a job waiting for the compiler, and says when it is compiling."""
 
+import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +9,7 @@ import pytest
 
 import feynkac as fk
 from feynkac import distributions as dist
+from feynkac.engines.choice import Engine
 from feynkac.engines.compiled import compiler, program
 from feynkac.engines.compiled.graph import MAX_NODES, Tape
 from feynkac.engines.compiled.tracing import recording
@@ -145,3 +147,13 @@ def test_values_that_workers_trace_one_at_a_time_are_counted(pool, request, monk
     with ThreadPoolExecutor(1) as threads:
         executor = threads if pool == "threads" else request.getfixturevalue("process_pool")
         assert fit(executor) == fit(None)
+
+
+def test_what_a_worker_has_met_survives_the_way_back():
+    own = Engine("auto", 10)
+    own.note_traced_alone("line 1: math.exp", 5)
+    remote = own.for_worker()
+    remote.note_traced_alone("line 1: math.exp", 5)
+    remote.slow_place = "line 2: "
+    own.absorb(pickle.loads(pickle.dumps(remote)))
+    assert (own.n_traced_alone, own.slow_place) == (2, "line 2: ")
