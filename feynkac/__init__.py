@@ -39,7 +39,8 @@ from feynkac.inference import (
 from feynkac.inference.chains import ChainStep
 from feynkac.inference.smc2 import SMC2Step
 from feynkac.inference.tempered import TemperedStep
-from feynkac.models import StateSpaceModel, StaticModel
+from feynkac.models import ContinuousTimeModel, StateSpaceModel, StaticModel
+from feynkac.models.flows import euler_multinomial
 from feynkac.models.observed import ObservedModel
 from feynkac.models.simulation import Forecast
 from feynkac.observations import Panel
@@ -58,6 +59,7 @@ __all__ = [
     "CannotCompileError",
     "ChainStep",
     "CheckpointError",
+    "ContinuousTimeModel",
     "DataError",
     "DegeneracyWarning",
     "DegenerateWeightsError",
@@ -98,6 +100,7 @@ __all__ = [
     "collectors",
     "datasets",
     "distributions",
+    "euler_multinomial",
     "importance_sample",
     "maximize_likelihood",
     "models",

@@ -46,10 +46,24 @@ class StandIn:
         """The same value as a NumPy scalar or array, if it stands for a Python number."""
         return self
 
+    def holds_integers(self) -> bool:
+        """Whether the values are whole numbers, whatever particles are given."""
+        return False
+
     def record_loop(
         self, body: LoopBody, state: Sequence[Array], limit: Array
     ) -> tuple[Array, ...]:
         """Record `iterate` as a loop in the kernel."""
+        raise NotImplementedError
+
+
+class Wrapper:
+    """Base class of what stands for an array without being one, as a named state does."""
+
+    __slots__ = ()
+
+    def unwrapped(self) -> Array:
+        """The array."""
         raise NotImplementedError
 
 
@@ -67,6 +81,8 @@ def as_array(value: Any) -> Array:
         # np.array([a, b]) makes an array of objects from stand-ins for parameters.
         has_stand_ins = value.dtype.hasobject and any(map(is_traced, value.flat))
         return as_numpy(value.tolist()) if has_stand_ins else value
+    if issubclass(kind, Wrapper):
+        return value.unwrapped()
     if kind is list or kind is tuple:
         items = [as_array(item) for item in value]
         if any(map(is_traced, items)):
@@ -80,6 +96,18 @@ def as_numpy(value: Any) -> Array:
     if type(value) is float or type(value) is int:
         return np.asarray(value)[()]
     return value.as_numpy() if is_traced(value) else value
+
+
+def integers_if_whole(values: Array) -> Array:
+    """A copy of `values`, in int64 if that changes none of them."""
+    if is_traced(values):
+        is_whole = values.holds_integers()
+    else:
+        is_whole = (
+            values.dtype.kind != "f"
+            or ((np.trunc(values) == values) & (abs(values) <= 2**53)).all()
+        )
+    return values.astype(np.int64 if is_whole else np.float64)
 
 
 def shape_of(value: Array) -> tuple[int, ...]:

@@ -60,6 +60,13 @@ class Collector(ABC):
         resampling, and ``smc.step`` is the step's summary.
         """
 
+    def state_summaries(self) -> tuple[str, ...]:
+        """Which of its values have a last axis that runs over the state's components.
+
+        :meta private:
+        """
+        return ()
+
 
 @attrs.frozen
 class ESS(Collector):

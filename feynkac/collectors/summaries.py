@@ -15,7 +15,7 @@ from feynkac.weights import weighted_moments, weighted_quantiles
 def values_of(function: Callable[[np.ndarray], Any] | None, smc: Collected) -> np.ndarray:
     """The particles, or `function` of them, which must give one row each."""
     if function is None:
-        return smc.particles
+        return np.asarray(smc.particles)
     values = np.asarray(function(smc.particles.copy()))
     if values.shape[:1] != smc.weights.shape:
         raise ModelError(
@@ -62,6 +62,13 @@ class Moments(Collector):
         mean, variance = weighted_moments(smc.weights, values_of(self.function, smc))
         return {f"{self.prefix}mean": mean, f"{self.prefix}variance": variance}
 
+    def state_summaries(self) -> tuple[str, ...]:
+        """Which of its values describe the state itself.
+
+        :meta private:
+        """
+        return () if self.function else (f"{self.prefix}mean", f"{self.prefix}variance")
+
 
 STATE_MOMENTS = Moments()
 """What an engine can record by itself, without returning to Python at each step."""
@@ -96,6 +103,13 @@ class Quantiles(Collector):
         """The quantiles after the latest step."""
         values = values_of(self.function, smc)
         return {f"{self.prefix}quantiles": weighted_quantiles(smc.weights, values, self.levels)}
+
+    def state_summaries(self) -> tuple[str, ...]:
+        """Which of its values describe the state itself.
+
+        :meta private:
+        """
+        return () if self.function else (f"{self.prefix}quantiles",)
 
 
 @runtime_checkable

@@ -1,5 +1,7 @@
 """A dated series with its credit."""
 
+from collections.abc import Mapping
+from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -20,6 +22,16 @@ def _read_only(values: Any) -> np.ndarray:
     return array
 
 
+def _all_read_only(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name: _read_only(values) for name, values in columns.items()}
+
+
+def read_columns(file_name: str) -> np.ndarray:
+    """The columns of one of the package's files, as text."""
+    lines = resources.files("feynkac.datasets").joinpath(file_name).read_text("utf-8").splitlines()
+    return np.loadtxt(lines, dtype=str, delimiter=",", skiprows=1, unpack=True)
+
+
 @attrs.frozen(eq=False, repr=False)
 class Dataset:
     """One of the series in `feynkac.datasets`.
@@ -34,6 +46,10 @@ class Dataset:
         A series without dates has its step numbers here.
     source : str
         Whom to credit.
+    times : numpy.ndarray or None
+        For an epidemic, the time of each value in years, as a `~feynkac.ContinuousTimeModel` needs.
+    covariates : dict of str to numpy.ndarray
+        For an epidemic, the columns of a table of its demography, one of which is ``"time"``.
 
     Examples
     --------
@@ -47,6 +63,10 @@ class Dataset:
     values: Floats = attrs.field(converter=_read_only)
     dates: np.ndarray = attrs.field(converter=_read_only)
     source: str
+    times: Floats | None = attrs.field(
+        default=None, converter=attrs.converters.optional(_read_only)
+    )
+    covariates: dict[str, Floats] = attrs.field(factory=dict, converter=_all_read_only)
 
     def to_pandas(self) -> "pd.Series":
         """A copy, indexed by dates if the series is daily, and otherwise by periods or steps."""

@@ -7,13 +7,15 @@ is −inf. A frozen `scipy.stats` distribution is accepted wherever one of these
 
 from feynkac.distributions.base import Distribution
 from feynkac.distributions.bounded import Beta, TruncatedNormal, Uniform
-from feynkac.distributions.composite import Mixture, Product
+from feynkac.distributions.composite import Mixture
 from feynkac.distributions.counts import Binomial, NegativeBinomial, Poisson
+from feynkac.distributions.density import Density
 from feynkac.distributions.finite import Bernoulli, Categorical, Dirac
 from feynkac.distributions.foreign import as_distribution  # noqa: F401
 from feynkac.distributions.location_scale import Laplace, Normal, StudentT
 from feynkac.distributions.multivariate_normal import MultivariateNormal
 from feynkac.distributions.positive import Exponential, Gamma, InverseGamma, LogNormal
+from feynkac.distributions.product import Product
 from feynkac.distributions.simulator import Simulator
 
 __all__ = [
@@ -21,6 +23,7 @@ __all__ = [
     "Beta",
     "Binomial",
     "Categorical",
+    "Density",
     "Dirac",
     "Distribution",
     "Exponential",

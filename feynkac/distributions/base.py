@@ -7,6 +7,7 @@ import numpy as np
 
 from feynkac.arrays import Array
 from feynkac.errors import ModelError
+from feynkac.naming import Components
 
 Size: TypeAlias = int | tuple[int, ...] | None
 
@@ -85,3 +86,21 @@ class Distribution(ABC):
     def gaussian_moments(self) -> tuple[Array, Array] | None:
         """The mean and the variance (or covariance matrix) if the law is Gaussian, else `None`."""
         return None
+
+    @property
+    def named_components(self) -> Components | None:
+        """The names of the components of a value, if they have any.
+
+        :meta private:
+        """
+        return None
+
+    def for_particles(self, n: int | None, components: Components | None = None) -> "Distribution":
+        """The law as it is meant for `n` particles, whose state may have named `components`.
+
+        A one-dimensional array can hold a number for each particle or one vector for all, and
+        only this tells which. `n` is `None` for an initial law, which knows of no particles.
+
+        :meta private:
+        """
+        return self

@@ -1,14 +1,15 @@
-"""Laws made of other laws."""
+"""What laws made of other laws share, and mixtures."""
 
+import copy
 import functools
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
+import attrs
 import numpy as np
 
-from feynkac.arrays import Array, as_array, columns, from_columns, shape_of
-from feynkac.distributions import linalg
+from feynkac.arrays import Array, as_array, columns, shape_of
 from feynkac.distributions.base import Distribution, Size
 from feynkac.distributions.family import Family, as_shape, quietly
 from feynkac.distributions.finite import Categorical, Dirac
@@ -18,11 +19,11 @@ from feynkac.distributions.parameters import (
     Shape,
     common_shape,
     floats,
-    require_vectors,
     require_whole_observation,
     simplex,
 )
 from feynkac.errors import ModelError
+from feynkac.naming import Components
 
 
 class Composite(Family):
@@ -54,102 +55,6 @@ class Composite(Family):
                     f"{shape_of(draw)}, not {expected}. Pass size=, and have the part honour it."
                 )
         return draws
-
-
-class Product(Composite):
-    r"""A vector whose components are independent, in the order of `laws`.
-
-    .. math:: p(x) = \prod_j p_j(x_j)
-
-    A law of a vector contributes all its components. A user's law that does not state its
-    ``event_shape`` is scored as one component.
-
-    Examples
-    --------
-    >>> from feynkac import distributions as dist
-    >>> law = dist.Product(dist.Normal(0, 1), dist.Poisson(2))
-    >>> law.sample(rng=1, size=100).shape
-    (100, 2)
-    >>> print(law.observed_logpdf([float("nan"), 0]))
-    -2.0
-    """
-
-    def __init__(self, *laws: Any) -> None:
-        if not laws or isinstance(laws[0], list | tuple):
-            raise ModelError("Product takes one or more laws: Product(a, b), or Product(*laws).")
-        self.laws = tuple(as_distribution(law, f"Product's law {j}") for j, law in enumerate(laws))
-
-    @property
-    def event_shape(self) -> Shape | None:
-        """The shape of one value, ``(d,)``, if every part states its own."""
-        if any(law.event_shape is None for law in self.laws):
-            return None
-        return (sum(map(_width, self.laws)),)
-
-    @property
-    def support(self) -> tuple[Array, Array]:
-        """The lowest and highest value of each component."""
-        lows, highs = zip(*(law.support for law in self.laws), strict=True)
-        return self._joined(lows), self._joined(highs)
-
-    def check_observation(self, y: Array) -> None:
-        """Have each law check its own components of `y`."""
-        for law, part in self._split(floats(y, "The observation")):
-            law.check_observation(part)
-
-    def observed_logpdf(self, y: Array) -> Array:
-        """The log-density of those components of the vector `y` that are not NaN."""
-        parts = self._split(floats(y, "observed_logpdf's argument"))
-        return quietly(_log_product, (_observed_logpdf(law, part) for law, part in parts))
-
-    def gaussian_moments(self) -> tuple[Array, Array] | None:
-        """The mean and the block-diagonal covariance matrix, if every part is Gaussian."""
-        d = sum(map(_width, self.laws))
-        means: list[Array] = []
-        rows: list[list[Array]] = []
-        for law in self.laws:
-            moments = law.gaussian_moments()
-            if moments is None:
-                return None
-            mean, cov = map(as_array, moments)
-            means.append(mean)
-            start = len(rows)
-            for i in range(_width(law)):
-                block = columns(cov[..., i, :]) if law.event_shape else [cov]
-                rows.append([0.0] * start + block + [0.0] * (d - start - len(block)))
-        return self._joined(means), linalg.from_rows(rows)
-
-    def _parts(self) -> tuple[Distribution, ...]:
-        return self.laws
-
-    def _draw(self, rng: np.random.Generator, size: Size) -> Array:
-        components: list[Array] = []
-        for draw in self._draw_parts(rng, size):
-            components += [draw] if shape_of(draw) == as_shape(size) else columns(draw)
-        return from_columns(components)
-
-    def _logpdf(self, x: Array) -> Array:
-        return _log_product(law.logpdf(part) for law, part in self._split(x))
-
-    def _split(self, x: Array) -> list[tuple[Distribution, Array]]:
-        require_vectors(x, sum(map(_width, self.laws)), self)
-        parts, start = [], 0
-        for law in self.laws:
-            stop = start + _width(law)
-            parts.append((law, x[..., start:stop] if law.event_shape else x[..., start]))
-            start = stop
-        return parts
-
-    def _joined(self, values: Sequence[Array]) -> Array:
-        """One vector from a value for each law; a number serves all components of its law."""
-        components: list[Array] = []
-        for law, value in zip(self.laws, map(as_array, values), strict=True):
-            is_vector = law.event_shape and shape_of(value)
-            components += columns(value) if is_vector else [value] * _width(law)
-        return from_columns(components)
-
-    def __repr__(self) -> str:
-        return f"Product({', '.join(map(repr, self.laws))})"
 
 
 class Mixture(Composite):
@@ -209,6 +114,33 @@ class Mixture(Composite):
         lows, highs = zip(*(law.support for law in self.components), strict=True)
         return functools.reduce(np.minimum, lows), functools.reduce(np.maximum, highs)
 
+    @property
+    def named_components(self) -> Components | None:
+        """The names of the state's components, which are integers if they are in every law.
+
+        :meta private:
+        """
+        named = [found for law in self.components if (found := law.named_components)]
+        if not named:
+            return None
+        reals = {
+            n for each in named for n, i in zip(each.names, each.are_integers, strict=True) if not i
+        }
+        return attrs.evolve(named[0], are_integers=tuple(n not in reals for n in named[0].names))
+
+    def for_particles(self, n: int | None, components: Components | None = None) -> "Mixture":
+        """The mixture of laws that suit `n` particles, with any names in one order.
+
+        :meta private:
+        """
+        components = components or self.components[0].for_particles(n).named_components
+        laws = tuple(law.for_particles(n, components) for law in self.components)
+        if all(new is old for new, old in zip(laws, self.components, strict=True)):
+            return self
+        other = copy.copy(self)
+        other.components = laws
+        return other
+
     def check_observation(self, y: Array) -> None:
         """Raise a `DataError` if all components are discrete and `y` is no value of their kind."""
         if self.is_discrete:
@@ -217,7 +149,7 @@ class Mixture(Composite):
     def observed_logpdf(self, y: Array) -> Array:
         """The log-density of those components of the vector `y` that are not NaN."""
         y = floats(y, "observed_logpdf's argument")
-        return quietly(self._mixed, [_observed_logpdf(law, y) for law in self.components])
+        return quietly(self._mixed, [observed_logpdf(law, y) for law in self.components])
 
     def _parts(self) -> tuple[Distribution, ...]:
         return self.components
@@ -242,21 +174,17 @@ class Mixture(Composite):
             on_mass = functools.reduce(np.maximum, [s for s, mass in pairs if mass]) > -np.inf
             scores = [s if mass else np.where(on_mass, -np.inf, s) for s, mass in pairs]
         terms = zip(columns(np.log(self.weights)), scores, strict=True)
-        return functools.reduce(np.logaddexp, [_log_product(term) for term in terms])
+        return functools.reduce(np.logaddexp, [log_product(term) for term in terms])
 
 
-def _width(law: Distribution) -> int:
-    event = law.event_shape
-    return event[0] if event else 1
-
-
-def _observed_logpdf(law: Distribution, y: Array) -> Array:
+def observed_logpdf(law: Distribution, y: Array) -> Array:
+    """The log-density under `law` of whatever in `y` is not NaN."""
     if law.event_shape:
         return law.observed_logpdf(y)
     return np.where(np.isnan(y), 0.0, law.logpdf(y))
 
 
-def _log_product(factors: Iterable[Array]) -> Array:
+def log_product(factors: Iterable[Array]) -> Array:
     """The sum of logarithms, where a factor of 0 beats an infinite one."""
     total, *others = factors
     is_zero = total == -np.inf

@@ -15,6 +15,7 @@ from feynkac.distributions.family import Univariate, guarded, times
 from feynkac.distributions.location_scale import LOG_SQRT_2PI
 from feynkac.distributions.parameters import (
     count,
+    floats,
     non_negative,
     positive,
     probability,
@@ -24,6 +25,7 @@ from feynkac.distributions.parameters import (
 _LARGEST_RATE = 9e18  # its draws still fit in int64
 _SERIES_FROM = 50  # from here on, three terms of Stirling's series are exact in float64
 _BISECTIONS = 128
+_POISSON_FROM = 1e15
 
 
 class Count(Univariate):
@@ -99,7 +101,9 @@ class Binomial(Count):
         return rng.binomial(self.n, self.p, size)
 
     def _logpdf(self, x: Array) -> Array:
-        return guarded(_log_binomial(x, self.n - x, self.p), _is_count(x) & (x <= self.n))
+        return guarded(
+            _log_binomial(x, self.n - x, self.p, 1 - self.p), _is_count(x) & (x <= self.n)
+        )
 
     def _ppf(self, q: Array) -> Array:
         def cdf(k: Array) -> Array:
@@ -114,8 +118,8 @@ class NegativeBinomial(Count):
 
     .. math:: P(k) = \frac{\Gamma(k + n)}{k!\, \Gamma(n)}\, p^n (1 - p)^k
 
-    `n` need not be whole. For mean m and variance m + m² / n, take ``p = n / (n + m)``. Its
-    `ppf` gives floats, since it reaches inf.
+    `n` need not be whole. `from_mean` gives the law by its mean and overdispersion. Its `ppf`
+    gives floats, since it reaches inf.
 
     Examples
     --------
@@ -129,20 +133,62 @@ class NegativeBinomial(Count):
     def __init__(self, n: Array, p: Array) -> None:
         self.n, self.p = positive(n, "NegativeBinomial's n"), probability(p, "NegativeBinomial's p")
 
+    @staticmethod
+    def from_mean(mean: Array, size: Array) -> "NegativeBinomial":
+        """The law with this `mean`, and variance mean + mean² / `size`.
+
+        It is accurate for any positive `size`. At ``size=np.inf`` it is the Poisson law.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> NegativeBinomial.from_mean(3, size=[1, 1e17, np.inf]).logpdf(0).round(3)
+        array([-1.386, -3.   , -3.   ])
+        """
+        return _NegativeBinomialByMean(mean, size)
+
+    @property
+    def _q(self) -> Array:
+        return 1 - self.p
+
     def _draw(self, rng: np.random.Generator, size: Size) -> Array:
         require(self.p > 0, "NegativeBinomial's p must be positive to draw", self.p)
-        rate = rng.standard_gamma(self.n, size) * ((1 - self.p) / self.p)
+        rate = rng.standard_gamma(self.n, size) * (self._q / self.p)
         return _poisson_draw(rng, rate, size, "NegativeBinomial's mean")
 
     def _logpdf(self, x: Array) -> Array:
         # Of the orders in which n successes and x failures can come, n / (n + x) end on a success.
-        return guarded(_log_binomial(self.n, x, self.p) - np.log1p(x / self.n), _is_count(x))
+        any_order = _log_binomial(self.n, x, self.p, self._q)
+        return guarded(any_order - np.log1p(x / self.n), _is_count(x))
 
     def _ppf(self, q: Array) -> Array:
-        mean = self.n * (1 - self.p) / self.p
-        return _quantile(
-            q, lambda k: scipy.special.betainc(self.n, k + 1, self.p), mean, mean / self.p, np.inf
-        )
+        def cdf(k: Array) -> Array:
+            by_q = scipy.special.betaincc(k + 1, self.n, self._q)
+            return np.where(self.p < 0.5, scipy.special.betainc(self.n, k + 1, self.p), by_q)
+
+        mean = self.n * self._q / self.p
+        return _quantile(q, cdf, mean, mean / self.p, np.inf)
+
+
+class _NegativeBinomialByMean(NegativeBinomial):
+    """Keeps 1 − p apart, since for a large size p rounds to 1."""
+
+    _parameters = ("mean", "size")
+
+    def __init__(self, mean: Array, size: Array) -> None:
+        self.mean = non_negative(mean, "NegativeBinomial's mean")
+        self.size = floats(size, "NegativeBinomial's size")
+        require(self.size > 0, "NegativeBinomial's size must be positive", self.size)
+        # From here on the law is Poisson's to the last digit, and the formulas stay accurate.
+        self.n = np.minimum(self.size, _POISSON_FROM * (1 + self.mean))
+        self.p = self.n / (self.n + self.mean)
+
+    @property
+    def _q(self) -> Array:
+        return self.mean / (self.n + self.mean)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(type(self).__name__, "NegativeBinomial.from_mean")
 
 
 def _is_count(x: Array) -> Array:
@@ -161,10 +207,10 @@ def _log_poisson(k: Array, rate: Array) -> Array:
     return excess - times(k, np.where(excess < 0, -log_ratio, log_ratio)) - _stirling_rest(k)
 
 
-def _log_binomial(successes: Array, failures: Array, p: Array) -> Array:
-    """Two independent Poisson counts are binomial, given their sum."""
+def _log_binomial(successes: Array, failures: Array, p: Array, q: Array) -> Array:
+    """Two independent Poisson counts are binomial, given their sum. `q` is 1 − p."""
     n = successes + failures
-    return _log_poisson(successes, n * p) + _log_poisson(failures, n * (1 - p)) + _stirling_rest(n)
+    return _log_poisson(successes, n * p) + _log_poisson(failures, n * q) + _stirling_rest(n)
 
 
 def _stirling_rest(k: Array) -> Array:

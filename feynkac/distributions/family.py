@@ -23,6 +23,8 @@ class Family(Distribution):
         """Draw values of shape ``size + event_shape``; by default one for each parameter value."""
         # The tracer's generator has a Generator's methods, but not its type.
         generator: Any = rng if hasattr(rng, "integers") else as_generator(rng)
+        if isinstance(size, int) and (law := self.for_particles(size)) is not self:
+            return law.sample(generator, size)
         is_tracing = not isinstance(generator, np.random.Generator)
         return quietly(self._draw, generator, self._checked_size(size), is_tracing=is_tracing)
 

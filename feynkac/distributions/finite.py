@@ -1,5 +1,8 @@
 """Laws with finitely many values."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from feynkac.arrays import Array, require
@@ -15,6 +18,7 @@ from feynkac.distributions.parameters import (
     simplex,
 )
 from feynkac.errors import DataError
+from feynkac.naming import Components
 
 
 class Labels(Count):
@@ -114,8 +118,9 @@ class Dirac(Family):
     Parameters
     ----------
     value : number, list or array
-        A list or tuple is one vector. An array of shape ``(n,)`` holds a number for each
-        particle, and one of shape ``(n, d)`` a vector for each.
+        A list, a tuple or a one-dimensional array is one vector. But an array with as many
+        entries as there are particles holds a number for each of them, and one of shape
+        ``(n, d)`` a vector for each.
 
     Examples
     --------
@@ -152,6 +157,27 @@ class Dirac(Family):
     def is_discrete(self) -> bool:
         """Whether the value is of an integer type."""
         return self.value.dtype.kind == "i"
+
+    def for_particles(self, n: int | None, components: Components | None = None) -> Self:
+        """The law of one vector, if the value is an array that cannot be over `n` particles.
+
+        :meta private:
+        """
+        is_as_meant = self._is_vector or n is None or self.value.shape in ((), (1,), (n,))
+        return self if is_as_meant else self.as_vectors(len(self.value))
+
+    def as_vectors(self, width: int) -> Self:
+        """The law in which the value's last axis runs over `width` components.
+
+        :meta private:
+        """
+        other: Self = copy.copy(self)
+        shape = (*self.value.shape[:-1], width)
+        other.value = (
+            self.value if self.value.shape == shape else np.broadcast_to(self.value, shape)
+        )
+        other._is_vector = True
+        return other
 
     def gaussian_moments(self) -> tuple[Array, Array]:
         """The value, and a variance (or covariance matrix) of zero."""

@@ -1,8 +1,9 @@
 """A law known only by a function that draws from it."""
 
+import copy
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from feynkac.distributions.base import Size
 from feynkac.distributions.family import Family, as_shape
 from feynkac.distributions.parameters import Shape, numbers
 from feynkac.errors import ModelError
+from feynkac.naming import Components
 
 
 class Simulator(Family):
@@ -27,6 +29,7 @@ class Simulator(Family):
         takes a generator for each from ``rng.spawn(n)``. A function that returns a single number
         or vector, as for an initial law, is instead called once for each particle. (A vector with
         exactly as many components as there are particles is read as one number for each.)
+        In the transition of a named state it may return a dict of all the components.
 
     Examples
     --------
@@ -43,11 +46,23 @@ class Simulator(Family):
     """
 
     _parameters = ("draw",)
+    _components: Components | None = None
 
     def __init__(self, draw: Callable[[np.random.Generator], Array]) -> None:
         if not callable(draw):
             raise ModelError(f"Simulator's draw must be a function of rng, not {draw!r:.80}.")
         self.draw = draw
+
+    def for_particles(self, n: int | None, components: Components | None = None) -> Self:
+        """The law that can join named `components`.
+
+        :meta private:
+        """
+        if components in (None, self._components):
+            return self
+        other: Self = copy.copy(self)
+        other._components = components
+        return other
 
     def observed_logpdf(self, y: Array) -> Array:
         """Raise a `ModelError`, as `logpdf` does: there is no density."""
@@ -66,7 +81,7 @@ class Simulator(Family):
             return self._call(rng)
         # The tracer's generator needs no watching: it refuses a shared draw by itself.
         watched = _Watched(rng) if isinstance(rng, np.random.Generator) else None
-        value = self._call(watched or rng)
+        value = self._call(watched or rng, shape[0])
         if value.shape[: len(shape)] == shape:
             if watched is not None and math.prod(shape) > 1:
                 _refuse_shared_draws(watched.shapes, shape[0], value.shape[len(shape) :])
@@ -81,8 +96,16 @@ class Simulator(Family):
         values = [value, *(self._call(rng) for _ in range(math.prod(shape) - 1))]
         return np.stack(values).reshape(shape + value.shape)
 
-    def _call(self, rng: np.random.Generator) -> Array:
-        value = numbers(self.draw(rng), "What Simulator's draw returned")
+    def _call(self, rng: np.random.Generator, n: int = 1) -> Array:
+        value = self.draw(rng)
+        if issubclass(type(value), Mapping):
+            if self._components is None:
+                raise ModelError(
+                    "Simulator's draw returned a dict, but the state has no names. Give them in "
+                    "the initial law, as in Product(S=762, I=1)."
+                )
+            return self._components.join(value, n)
+        value = numbers(value, "What Simulator's draw returned")
         return value.astype(np.float64 if value.dtype.kind == "f" else np.int64)
 
 

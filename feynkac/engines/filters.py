@@ -166,7 +166,8 @@ class ParticleFilter:
         retried = self._run_on_numpy(state, steps._replace(stop=t + 1), keep)
         if stretch.fault.status == sweeps.NO_KERNEL and retried.state.n_taken > t:
             return retried
-        raise programs.error(self.tasks, t, stretch.fault)
+        error = programs.error(self.tasks, t, stretch.fault)
+        raise type(error)(f"{error}{self.feynman_kac.step_rules().describe_step(t)}")
 
     def run_to(
         self,

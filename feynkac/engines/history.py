@@ -12,6 +12,7 @@ from feynkac.engines.clouds import read_particles, read_weights
 from feynkac.engines.compiled.graph import DTYPES, Layout
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.feynman_kac.filtering import Filtering, observations_of
+from feynkac.naming import labelled
 from feynkac.observations.units import no_units, rows_of
 
 
@@ -68,6 +69,8 @@ class History:
             trail[:, 1:], trail[:, 1:].astype(DTYPES[layout.kind])
         ):
             layout = layout._replace(kind="f")
+        whole = [j for j in layout.whole if not (trail[:, 1 + j] % 1).any()]
+        layout = layout._replace(whole=tuple(whole))
         return cls(feynman_kac, StoredSteps(engine, layout, trail, lineage))
 
     def __len__(self) -> int:
@@ -76,7 +79,10 @@ class History:
     @functools.cached_property
     def particles(self) -> np.ndarray:
         """The particles, shaped ``(T, n[, d])``."""
-        return read_only(read_particles(self.stored.trail, self.stored.n, self.stored.layout))
+        _, layout, trail, _ = self.stored
+        return with_names(
+            read_only(read_particles(trail, self.stored.n, layout)), layout, self.feynman_kac
+        )
 
     @functools.cached_property
     def weights(self) -> Floats:
@@ -107,3 +113,8 @@ class History:
 
     def __repr__(self) -> str:
         return f"History(n_steps={len(self)}, n_particles={self.stored.n})"
+
+
+def with_names(states: np.ndarray, layout: Layout, feynman_kac: FeynmanKac) -> np.ndarray:
+    """`states` of this `layout`, labelled if the model names their components."""
+    return labelled(states, feynman_kac.step_rules().components if layout.shape else None)

@@ -11,9 +11,10 @@ from feynkac.arrays import Floats
 from feynkac.errors import CheckpointError, DataError, ModelError, whole_number
 from feynkac.exact.results import Smoothed
 from feynkac.models.base import StateSpaceModel
-from feynkac.models.laws import at_step
+from feynkac.models.laws import Laws, at_step
 from feynkac.models.panel import Models, for_all_rows, model_and_data, model_of_unit, units_of
 from feynkac.models.simulation import Forecast, simulate
+from feynkac.naming import labelled_summaries
 from feynkac.observations import Observations
 from feynkac.observations.units import Units, name_the_unit, spans, within_unit
 from feynkac.randomness import Seed, as_generator
@@ -338,7 +339,13 @@ class ExactFilter(Run[Step, Result]):
     def _result(self) -> Result:
         observations, summaries, t, _, log_z = self._state[:5]
         observations.require_some(f"{type(self).__name__}.run()")
-        return Result(log_z, self.engine_name, summaries.read(t), observations=observations)
+        found = self._with_names(summaries.read(t))
+        return Result(log_z, self.engine_name, found, observations=observations)
+
+    def _with_names(self, summaries: dict[str, Floats]) -> dict[str, Floats]:
+        """`summaries`, whose moments are labelled if the state's components have names."""
+        components = Laws(self.model).components if summaries["mean"].ndim > 1 else None
+        return labelled_summaries(summaries, ("mean", "variance"), components)
 
     def _identity(self) -> dict[str, Any]:
         return {"model": self.model}

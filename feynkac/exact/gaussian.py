@@ -52,7 +52,7 @@ class GaussianFilter(ExactFilter):
         beliefs[:, :, OFFSET] += np.einsum("tij,tj->ti", factors, noises[:, :, OFFSET])
         beliefs[:, :, WEIGHTS] = noises[:, :, WEIGHTS]
         beliefs[:, :, FACTOR:] = factors @ noises[:, :, FACTOR:]
-        return Smoothed(self._state.observations, **self._describe(beliefs))
+        return Smoothed(self._state.observations, **self._with_names(self._describe(beliefs)))
 
     def draw_states(self, belief: Floats, n: int, rng: np.random.Generator) -> Floats:
         return _draw(self._unflattened(belief)[0], n, rng).reshape(n, *self._state_shape)

@@ -7,6 +7,7 @@ import numpy as np
 from feynkac.arrays import Array, as_array, private_copy
 from feynkac.errors import ModelError
 from feynkac.models.laws import check_draws
+from feynkac.naming import Components
 
 
 class FeynmanKac(ABC):
@@ -116,6 +117,15 @@ class StepRules:
     def log_look_ahead(self, t: int, x_prev: Array) -> Array:
         """A guess at the log of each particle's mean potential at step `t` ≥ 1."""
         return 0.0
+
+    @property
+    def components(self) -> Components | None:
+        """The names of the components of a vector state, if they have any."""
+        return None
+
+    def describe_step(self, t: int) -> str:
+        """What an error from a kernel should add about step `t`."""
+        return ""
 
     def preview(self) -> FeynmanKac:
         """The model itself, or a longer one that also has the kind of step that may be added.

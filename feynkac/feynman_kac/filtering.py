@@ -12,6 +12,7 @@ from feynkac.arrays import Array
 from feynkac.feynman_kac.base import FeynmanKac, StepRules
 from feynkac.models.observed import ObservedModel
 from feynkac.models.panel import Models, for_all_rows, model_and_data, model_of_unit, units_of
+from feynkac.naming import Components
 from feynkac.observations import Observations
 from feynkac.observations.units import Units, no_units
 
@@ -127,6 +128,15 @@ class FilteringRules(StepRules):
         if not self.is_fg or observed.laws.names("observation", "x_prev"):
             return self.log_joint(t, x_prev, x)
         return observed.state_law(t, x_prev).logpdf(x)
+
+    @property
+    def components(self) -> Components | None:
+        """The names in the model's initial law."""
+        return self.feynman_kac.observed_model.laws.components
+
+    def describe_step(self, t: int) -> str:
+        """What the model adds to an error about step `t`."""
+        return self.feynman_kac.model.describe_step(t)
 
     def preview(self) -> Filtering:
         """The filter with one made-up observation more, if it has no real one after step 0."""

@@ -17,12 +17,17 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import as_proposal
 from feynkac.inference.proposing import Proposal
 from feynkac.inference.results import Fit
+from feynkac.naming import labelled_summaries
 from feynkac.randomness import Seed, Streams
 from feynkac.results.summaries import Summaries
 from feynkac.running.checkpoints import adopt_streams
 from feynkac.running.run import Run, stray_stop
 
 _MANY_FAULTS, _SHARE_OF_FAULTS = 10, 0.1
+
+
+_OF_STATES = {"mean": 2, "variance": 2, "path": 4}
+"""The summaries that describe the state, and their number of axes if that is a vector."""
 
 
 class State(Protocol):
@@ -93,7 +98,13 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
     @property
     def summaries(self) -> dict[str, np.ndarray]:
         """What has been collected so far, also after an error."""
-        return self._summaries.read(self.t + 1)
+        found = self._summaries.read(self.t + 1)
+        vectors = [name for name, ndim in _OF_STATES.items() if np.ndim(found.get(name, 0)) == ndim]
+        if not vectors:
+            return found
+        values, weights = self._weighted_values()
+        components = self._problem.components_at(values[weights.argmax()])
+        return labelled_summaries(found, vectors, components)
 
     @property
     def posterior(self) -> Posterior:

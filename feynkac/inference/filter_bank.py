@@ -1,5 +1,6 @@
 """The states of many filters, one for each parameter value, kept side by side in arrays."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,9 +60,9 @@ class Bank(NamedTuple):
 
 def joined(banks: list[Bank]) -> Bank:
     """One bank of all these filters. A bank whose filters all failed may lack a layout."""
-    model = max(
-        banks, key=lambda bank: (bank.layout is not None, bank.layout and bank.layout.kind == "f")
-    )
+    model = max(banks, key=lambda bank: bank.layout is not None)
+    layouts = [bank.layout for bank in banks if bank.layout is not None]
+    layout = functools.reduce(Layout.widened, layouts) if layouts else None
     clouds, records = [], []
     for bank in banks:
         count = len(bank.records)
@@ -70,7 +71,7 @@ def joined(banks: list[Bank]) -> Bank:
         records.append(
             failed_records(count, model.records.shape[1]) if has_failed else bank.records
         )
-    return Bank(*model[:3], np.concatenate(clouds), np.concatenate(records))
+    return Bank(*model[:2], layout, np.concatenate(clouds), np.concatenate(records))
 
 
 def failed_records(count: int, width: int) -> Floats:

@@ -11,7 +11,7 @@ from feynkac.arrays import Floats, read_only
 from feynkac.display import html_table, text_table
 from feynkac.inference import diagnostics
 from feynkac.resampling import systematic
-from feynkac.results.tables import to_frame
+from feynkac.results.tables import to_arviz, to_frame
 from feynkac.weights import effective_distinct, weighted_moments, weighted_quantiles
 
 if TYPE_CHECKING:
@@ -110,20 +110,20 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ. Weighted ones are first resampled, and form one chain."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz() needs ArviZ: install feynkac's extra [arviz].") from error
+        return to_arviz({"posterior": self.as_chains()})
+
+    def as_chains(self) -> dict[str, np.ndarray]:
+        """Equally weighted draws by name, with axes for the chain and the draw.
+
+        :meta private:
+        """
         rows = np.arange(len(self.weights))
         if self.n_chains is None:
             rng = np.random.default_rng(0)
             rows = rng.permutation(systematic(self.weights, rng=rng))
-        chains = {
+        return {
             name: draws[rows.reshape(self.n_chains or 1, -1)] for name, draws in self._draws.items()
         }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=chains)
-        return arviz.from_dict({"posterior": chains})
 
     def __repr__(self) -> str:
         return text_table(*self._table)

@@ -19,7 +19,10 @@ from feynkac.inference.filter_bank import Bank, joined
 from feynkac.inference.inner import ExactInner, Inner, ParticleInner, Request, StaticInner
 from feynkac.inference.priors import Points, Prior, require_matching_names
 from feynkac.models import StateSpaceModel
+from feynkac.models.laws import Laws
+from feynkac.models.panel import for_all_rows
 from feynkac.models.simulation import simulate
+from feynkac.naming import Components
 from feynkac.observations import Observations
 from feynkac.randomness import draw_keys
 from feynkac.resources.limits import require_memory, thread_count
@@ -100,6 +103,11 @@ class Problem:
     def model_at(self, values: Floats) -> StateSpaceModel:
         """The model for one row of parameter values."""
         return self.builder.model_at(values)
+
+    def components_at(self, values: Floats) -> Components | None:
+        """The names of the state's components, which one valid row of `values` reveals."""
+        with np.errstate(all="ignore"):
+            return Laws(for_all_rows(self.model_at(values), self.observations.units)).components
 
     def build(self, values: Floats) -> Any:
         """``inner(model, data)`` for one row of parameter values."""

@@ -17,10 +17,11 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Ellipsoid
 from feynkac.inference.tempering import require_survivors
 from feynkac.models.simulation import Forecast, forecast_size
+from feynkac.naming import components_of, labelled
 from feynkac.randomness import Seed, as_generator
 from feynkac.resampling import systematic
 from feynkac.resources.limits import require_memory
-from feynkac.results.tables import to_frame, with_named_levels
+from feynkac.results.tables import to_arviz, to_frame, with_named_levels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,9 +96,20 @@ class Fit:
         summaries = with_named_levels(self._summaries, self.quantile_levels)
         return to_frame(summaries, self.index if self.is_by_time else np.arange(n_rows))
 
-    def to_arviz(self) -> Any:
-        """The same as ``posterior.to_arviz()``."""
-        return self.posterior.to_arviz()
+    def to_arviz(self, *, n_paths: int = 0, rng: Seed = None) -> Any:
+        """The posterior for ArviZ, and with `n_paths` that many draws of `sample_paths`.
+
+        The paths form the group ``predictions``, with the dimension ``time`` and one variable
+        for each named component, or else the variable ``state``.
+        """
+        groups = {"posterior": self.posterior.as_chains()}
+        if whole_number("n_paths", n_paths, 0):
+            paths = self.sample_paths(n_paths, rng=rng)[None]
+            named = components_of(paths)
+            groups["predictions"] = (
+                {n: paths[n] for n in named.names} if named else {"state": paths}
+            )
+        return to_arviz(groups, self.index)
 
     def sample_paths(self, n_paths: int = 200, *, rng: Seed = None) -> np.ndarray:
         """Smoothed state paths that carry the parameter uncertainty: ``(n_paths, T[, d])``.
@@ -121,7 +133,9 @@ class Fit:
         found = [
             paths(row, int(n)) for row, n in zip(*self._choose(n_paths, generator), strict=True)
         ]
-        return generator.permutation(np.concatenate(found))
+        drawn = np.concatenate(found)[generator.permutation(n_paths)]
+        is_vector, values = drawn.ndim > 2, self._values[self.posterior.weights.argmax()]
+        return labelled(drawn, problem.components_at(values) if is_vector else None)
 
     def forecast(self, horizon: int, n_draws: int = 1000, rng: Seed = None) -> Forecast:
         """States and observations after the data, carrying the parameter uncertainty."""

@@ -2,6 +2,7 @@
 
 from feynkac.models.autoregressive import ARIMA, NoisyAR
 from feynkac.models.base import StateSpaceModel
+from feynkac.models.continuous import ContinuousTimeModel
 from feynkac.models.epidemic import SIR
 from feynkac.models.growth import NonlinearGrowth
 from feynkac.models.hidden_markov import GaussianHMM
@@ -16,6 +17,7 @@ __all__ = [
     "SIR",
     "UCSV",
     "BearingsOnly",
+    "ContinuousTimeModel",
     "DynamicRegression",
     "GaussianHMM",
     "LeverageVolatility",

@@ -64,6 +64,19 @@ class StateSpaceModel(ABC):
         states, observations = simulate(self, 0, n_steps, 1, None, None, as_generator(rng))
         return states[0], observations[0]
 
+    def check_length(self, n_observations: int) -> None:  # noqa: B027
+        """Raise a `DataError` if the model cannot describe this many observations.
+
+        :meta private:
+        """
+
+    def describe_step(self, t: int) -> str:
+        """What an error from a kernel should add about step `t`.
+
+        :meta private:
+        """
+        return ""
+
 
 def require_model(model: object, data: object) -> None:
     """Raise a `ModelError` unless a filter's first argument is a model."""

@@ -4,10 +4,12 @@ Everything that calls a model goes through `Laws`, so optional arguments, missin
 shapes and the wording of errors are handled in one place.
 """
 
+import contextlib
 import functools
 import inspect
 import re
 import types
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +18,7 @@ import numpy as np
 from feynkac.arrays import Array, as_array, call_for_step, is_traced, private_copy, shape_of
 from feynkac.distributions import Distribution, as_distribution
 from feynkac.errors import DataError, FeynkacError, ModelError
+from feynkac.naming import Components, State
 
 if TYPE_CHECKING:
     from feynkac.models.base import StateSpaceModel
@@ -26,6 +29,8 @@ SUMMED = (
     "axis=-1, and pick one with x[:, j]."
 )
 _VECTOR_ADVICE = "For a vector, use Product or MultivariateNormal; for one component, x[:, j]."
+# The names in each living model's latest initial law, by the model's id.
+_named: dict[int, tuple[weakref.ref[Any], Components | None]] = {}
 
 
 class Law:
@@ -48,6 +53,7 @@ class Law:
 
     def logpdf(self, x: Array) -> Array:
         """The log-density of each of the particles `x`."""
+        self.check_batch(len(x))
         scores = self._score(self.distribution.logpdf, x, len(x))
         if not shape_of(scores) and len(x) > 1:
             raise ModelError(f"the law from {self.method}() {SUMMED}")
@@ -58,12 +64,12 @@ class Law:
 
         `has_gaps` says that some components of `y` are missing.
         """
+        self.check_batch(n)
         law, width = self.distribution, shape_of(y)
         event = law.event_shape
         if event == (1,) and not width:
             y = np.stack([y])
         elif event is not None and event != width:
-            self.check_batch(n)
             raise DataError(
                 f"{self.method}() describes {event[0] if event else 1} value(s) a step, but the "
                 f"data has {width[0] if width else 1} column(s). Pass one row a step and one "
@@ -73,7 +79,6 @@ class Law:
         return self._score(law.observed_logpdf if has_gaps else law.logpdf, y, n)
 
     def _score(self, density: Callable[[Array], Array], value: Array, n: int) -> Array:
-        self.check_batch(n)
         try:
             scores = as_array(density(value))
         except ModelError as error:
@@ -87,6 +92,7 @@ class Law:
 
     def check_batch(self, n: int) -> None:
         """Raise a `ModelError` unless the law is one for all `n` particles, or one for each."""
+        self.distribution = self.distribution.for_particles(n)
         batch = self.distribution.batch_shape
         if batch and batch != (n,) and batch != (1,):
             raise ModelError(
@@ -112,6 +118,19 @@ class Laws:
 
     def __init__(self, model: "StateSpaceModel") -> None:
         self.model = model
+
+    @property
+    def components(self) -> Components | None:
+        """The names of the state's components, if the initial law gives any."""
+        if (known := _named.get(id(self.model))) is not None:
+            return known[1]
+        return self.initial().distribution.named_components
+
+    def as_argument(self, x: Array) -> Array:
+        """The particles `x` as the model's methods expect them: a `State` if they have names."""
+        if type(x) is State or len(shape_of(x)) != 2 or (components := self.components) is None:
+            return x
+        return State(components, x, len(x))
 
     def initial(self) -> Law:
         """The law of the first state."""
@@ -141,7 +160,13 @@ class Laws:
     def ask(self, method: str, *arguments: Any, **optional: Array) -> Law:
         """The distribution that `method` returns."""
         returned = self.call(method, *arguments, **optional)
-        return Law(as_distribution(returned, f"What {method}() returned"), method)
+        name = _written_as(self.model, method)
+        law = as_distribution(returned, f"What {name}() returned")
+        if method == "initial":
+            _remember(self.model, law.named_components)
+        elif isinstance(self.model, Delegating) and method != "observation":
+            _require_same_names(law.named_components, self)
+        return Law(law, name)
 
     def call(self, method: str, *arguments: Any, **optional: Array) -> Any:
         """Call `method`, passing those of the `optional` arguments that it names."""
@@ -151,12 +176,15 @@ class Laws:
         named = _optional_arguments(function) if optional and len(arguments) > 1 else ()
         given = {name: optional[name] for name in named if name in optional}
         if "x_prev" in given:
-            given["x_prev"] = private_copy(given["x_prev"])
+            given["x_prev"] = self.as_argument(private_copy(given["x_prev"]))
+        if len(arguments) > 1:
+            arguments = arguments[0], self.as_argument(arguments[1]), *arguments[2:]
         try:
-            return call_for_step(function, *arguments, **given)
+            return self._read(call_for_step(function, *arguments, **given), method, arguments)
         except ModelError as error:
-            raise _within(method, error, given.get("y_prev")) from None
+            raise _within(_written_as(self.model, method), error, given.get("y_prev")) from None
         except Exception as error:
+            method = _written_as(self.model, method)
             t = arguments[0] if arguments and type(arguments[0]) is int else None
             if t is not None and _ran_past_covariate(error, t):
                 raise DataError(
@@ -165,6 +193,39 @@ class Laws:
                 ) from error
             error.add_note(f"Raised in the model's {method}()" + (f" at step {t}." if t else "."))
             raise
+
+    def _read(self, law: Any, method: str, arguments: tuple[Any, ...]) -> Any:
+        """What `method` returned, with any named components in the order of the initial law."""
+        if not issubclass(type(law), Distribution):
+            return law
+        if method == "initial":
+            _remember(self.model, (law := law.for_particles(None)).named_components)
+            return law
+        if method in ("initial_proposal", "independent_proposal"):  # they are given no particles
+            return law.for_particles(None, self.components) if law.named_components else law
+        x = arguments[1]
+        is_named = method != "observation" and type(x) is State
+        return law.for_particles(len(x), self.components if is_named else None)
+
+
+def _remember(model: "StateSpaceModel", components: Components | None) -> None:
+    key = id(model)
+    with contextlib.suppress(TypeError):  # some classes with slots allow no weak reference
+        _named[key] = weakref.ref(model, lambda _, pop=_named.pop: pop(key, None)), components  # type: ignore[misc]
+
+
+def _written_as(model: "StateSpaceModel", method: str) -> str:
+    """The method of the user's that an error should name."""
+    return getattr(type(model), "written_as", {}).get(method, method)
+
+
+def _require_same_names(found: Components | None, whole: Laws) -> None:
+    first = found and whole.components
+    if found and (not first or (first.names, first.shapes) != (found.names, found.shapes)):
+        raise ModelError(
+            "every unit's state must have the same components in the same order, but this one's "
+            f"({', '.join(found.labels)}) differ from the first unit's."
+        )
 
 
 def check_draws(method: str, x: Array, n: int, like: Array = None) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from feynkac.arrays import Array, Floats
+from feynkac.errors import DataError
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.laws import Law, Laws
 from feynkac.models.panel import PanelModel, for_all_rows
@@ -54,7 +55,10 @@ class ObservedModel:
 
     def observation_law(self, t: int, x_prev: Array, x: Array) -> Law:
         """The law g(· | x) of the observation at `t`."""
-        return self.laws.observation(t, x, x_prev, self.y_prev("observation", t, x_prev))
+        law = self.laws.observation(t, x, x_prev, self.y_prev("observation", t, x_prev))
+        if (columns := self.observations.columns) and (named := law.distribution.named_components):
+            _require_same_order(named.names, columns, law.method)
+        return law
 
     def log_likelihood(self, t: int, x_prev: Array, x: Array) -> Array:
         """log g(y_t | x) for each particle, or 0 if the observation is missing."""
@@ -96,3 +100,11 @@ class ObservedModel:
         """
         y_prev = self.data[start - 1] if start else None
         return simulate(self.model, start, n_steps, n, x_prev, y_prev, rng)
+
+
+def _require_same_order(names: tuple[str, ...], columns: tuple[object, ...], method: str) -> None:
+    if [name for name in names if name in columns] != [each for each in columns if each in names]:
+        raise DataError(
+            f"{method}() names its components in the order {list(names)}, but the data's columns "
+            f"are {list(columns)}. They are matched by position, so put them in the same order."
+        )

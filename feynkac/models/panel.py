@@ -108,6 +108,16 @@ class PanelModel(StateSpaceModel, Delegating):
                 error.add_note(f"The unit was {label!r}.")
             raise
 
+    def check_length(self, n_observations: int) -> None:
+        """Have each unit's model check the number of its own rows."""
+        for span in spans(self._units, 0, n_observations):
+            with within_unit(self._units, span.number):
+                self.of_unit(span.number).check_length(span.stop - span.start)
+
+    def describe_step(self, t: int) -> str:
+        """What the unit's model adds to an error about row `t`."""
+        return self._model_at(t).describe_step(self._step_at(t))
+
     def begins_unit(self, row: Array) -> bool:
         """Whether `row` is the first of its unit."""
         return bool(self._step_at(row) == 0)
@@ -134,7 +144,9 @@ def model_and_data(model: Models, data: Any) -> tuple[StateSpaceModel, Observati
     if isinstance(model, Panel) or not isinstance(model, Mapping):
         require_model(model, data)
     observations = Observations.of(data)
-    return for_all_rows(model, observations.units), observations
+    whole = for_all_rows(model, observations.units)
+    whole.check_length(observations.n_given)
+    return whole, observations
 
 
 def for_all_rows(model: Models, units: Units | None) -> StateSpaceModel:

@@ -8,6 +8,7 @@ import numpy as np
 
 from feynkac.errors import DataError, ModelError, whole_number
 from feynkac.models.laws import Laws, at_step
+from feynkac.naming import components_of, labelled, labelled_summaries
 from feynkac.observations import Observations
 from feynkac.observations.units import Units, rows_of
 from feynkac.resources.limits import require_memory
@@ -72,6 +73,8 @@ class Forecast:
             lower, upper = np.quantile(draws.astype(float), [0.025, 0.975], axis=0)
             summaries |= {f"{name}_mean": draws.mean(axis=0), f"{name}_sd": draws.std(axis=0)}
             summaries |= {f"{name}_lower": lower, f"{name}_upper": upper}
+        of_states = [name for name in summaries if name.startswith("state")]
+        summaries = labelled_summaries(summaries, of_states, components_of(self.states))
         return to_frame(summaries, self.index)
 
     def __repr__(self) -> str:
@@ -108,7 +111,7 @@ def simulate(
 
     `x_prev` holds the `n` states and `y_prev` the observation of the step before: `None` at 0.
     """
-    laws = Laws(model)
+    laws, x_prev = Laws(model), None if x_prev is None else np.asarray(x_prev)
     if laws.uses_y_prev and n > 1 and n_steps > 1:
         # A model is written for one y_prev at a time, and each path has its own.
         starts = [None if x_prev is None else x_prev[i : i + 1] for i in range(n)]
@@ -127,4 +130,5 @@ def simulate(
         states.append(x)
         observations.append(y)
         x_prev, y_prev = x, (y[0, 0] if y.shape[1:] == (1,) else y[0]).astype(float)
-    return np.stack(states, axis=1), np.stack(observations, axis=1)
+    components = laws.components if x.ndim > 1 else None
+    return labelled(np.stack(states, axis=1), components), np.stack(observations, axis=1)

@@ -88,6 +88,11 @@ class Observations:
         """A series with these columns and no rows."""
         return Observations(self.values[:0].copy(), False, 0, None, self._columns)
 
+    @property
+    def n_given(self) -> int:
+        """How many rows were there from the start, before any was appended."""
+        return self._n_given
+
     def require_some(self, what: str) -> None:
         """Raise a `DataError` if there are no observations, which `what` needs.
 

@@ -7,8 +7,10 @@ import numpy as np
 from feynkac.errors import DataError
 from feynkac.exact.results import GaussianForecast
 from feynkac.models.simulation import Forecast
+from feynkac.naming import components_of, labelled
 from feynkac.observations import containers
 from feynkac.plot import canvas, sources
+from feynkac.plot.canvas import Component
 from feynkac.plot.marginals import Marginals, Weighted
 from feynkac.plot.timeline import Timeline
 
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 def states(
     source: Any,
     *,
-    component: int | None = None,
+    component: Component = None,
     levels: Any = None,
     data: Any = None,
     truth: Any = None,
@@ -38,7 +40,7 @@ def states(
         of ``smooth()``, or paths shaped ``(n_paths, T[, d])``. A run is drawn from its quantiles
         if it collected any, else from its history, else from its mean and variance.
     component
-        Which component of a vector state.
+        Which component of a vector state: its position, or a name such as ``"I"`` or ``"I[3]"``.
     levels
         The probability within each band: by default 0.5 and 0.95, or what the collected
         quantiles give.
@@ -81,7 +83,7 @@ def forecast(
     forecast: Forecast,
     *,
     of: str = "observations",
-    component: int | None = None,
+    component: Component = None,
     levels: Any = (0.5, 0.8, 0.95),
     data: Any = None,
     truth: Any = None,
@@ -133,7 +135,7 @@ def forecast(
     return ax
 
 
-def _read_forecast(forecast: Forecast, of: str, component: int | None) -> Marginals:
+def _read_forecast(forecast: Forecast, of: str, component: Component) -> Marginals:
     if isinstance(forecast, GaussianForecast):
         mean, variance = (getattr(forecast, f"{of[:-1]}_{name}") for name in ("mean", "variance"))
         return sources.normal(mean, variance, component, is_exact=True)
@@ -160,11 +162,14 @@ def _join(n_rows: int, dates: Any, future: Timeline) -> tuple[Timeline, Timeline
     return Timeline(start + spacing * np.arange(n_rows)), future
 
 
-def _series(name: str, series: Any, component: int | None, n_steps: int | None = None) -> Any:
+def _series(name: str, series: Any, component: Component, n_steps: int | None = None) -> Any:
     """One column of the option `name`, and its index; `None` for either that is absent."""
     if series is None:
         return None, None
-    values, labels, _ = containers.read(series)
+    values, labels, columns = containers.read(series)
+    values = labelled(values, components_of(series))
+    if isinstance(component, str) and component in (columns or ()):
+        component = columns.index(component)  # type: ignore[union-attr]
     if n_steps not in (None, len(values)):
         raise DataError(f"{name} has {len(values)} rows, but there are {n_steps} steps to draw.")
     if values.ndim > 1 and component is None:
@@ -177,7 +182,7 @@ def _counts_steps(index: Any) -> bool:
 
 
 def _finish(
-    ax: "Axes", name: str, component: int | None, timeline: Timeline, observed: Any, true: Any
+    ax: "Axes", name: str, component: Component, timeline: Timeline, observed: Any, true: Any
 ) -> None:
     if observed is not None:
         ax.plot(timeline.x, observed, label="data", **canvas.DATA)

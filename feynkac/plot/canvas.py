@@ -1,8 +1,11 @@
 """The axes to draw on, and the styles that all pictures share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+
+Component: TypeAlias = int | str | None
+"""A position in a vector, or the name of a component."""
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,6 +64,8 @@ def add_legend(ax: "Axes", loc: str = "best") -> None:
         ax.legend(list(entries.values()), list(entries), columnspacing=1, **style)
 
 
-def component_name(name: str, component: int | None) -> str:
+def component_name(name: str, component: Component) -> str:
     """The title of an axis that shows `name`, or one component of it."""
+    if isinstance(component, str):
+        return component
     return name if component is None else f"{name}[{component}]"

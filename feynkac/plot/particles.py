@@ -8,6 +8,7 @@ from feynkac.arrays import Floats
 from feynkac.engines.history import History
 from feynkac.inference import Fit
 from feynkac.plot import bins, canvas, sources
+from feynkac.plot.canvas import Component
 from feynkac.plot.marginals import Normal, Weighted
 from feynkac.plot.timeline import Timeline
 from feynkac.results.steps import Result
@@ -67,7 +68,7 @@ def ess(
 
 
 def filtering_density(
-    source: Any, *, component: int | None = None, n_bins: int = 80, ax: "Axes | None" = None
+    source: Any, *, component: Component = None, n_bins: int = 80, ax: "Axes | None" = None
 ) -> "Axes":
     """The density of the state at each step, as a shaded map with a colour bar.
 
@@ -109,7 +110,7 @@ def filtering_density(
 
 
 def genealogy(
-    source: Result | History, *, component: int | None = None, ax: "Axes | None" = None
+    source: Result | History, *, component: Component = None, ax: "Axes | None" = None
 ) -> "Axes":
     """The ancestral lines of the last step's particles, over up to 200 particles of each step.
 

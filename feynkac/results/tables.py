@@ -1,9 +1,11 @@
-"""Summaries as a pandas table."""
+"""Results in the forms of pandas and ArviZ."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from feynkac.naming import components_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +29,7 @@ def with_named_levels(
 
 
 def to_frame(summaries: Mapping[str, np.ndarray], index: Any) -> "pd.DataFrame":
-    """A table with one row a step. Further axes become columns: ``mean[0]``, ``cov[0, 1]``."""
+    """A table with one row a step. Further axes become columns: ``mean[I]``, ``cov[0, 1]``."""
     try:
         import pandas as pd
     except ImportError as error:
@@ -37,10 +39,29 @@ def to_frame(summaries: Mapping[str, np.ndarray], index: Any) -> "pd.DataFrame":
 
     columns = {}
     for name, values in summaries.items():
-        values = np.asarray(values)
+        values, components = np.asarray(values), components_of(values)
         for position in np.ndindex(values.shape[1:]):
-            label = f"{name}{list(position)}" if position else name
+            parts = list(map(str, position))
+            if components is not None:
+                parts[-1] = components.labels[position[-1]]
+            label = f"{name}[{', '.join(parts)}]" if position else name
             if label in columns:
                 raise ValueError(f"Two summaries would share the column {label!r}. Rename one.")
             columns[label] = values[:, *position]
     return pd.DataFrame(columns, index=index, copy=True)
+
+
+def to_arviz(groups: Mapping[str, Mapping[str, np.ndarray]], index: Any = None) -> Any:
+    """ArviZ's container for `groups` of draws. Those in ``predictions`` run over `index`."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz() needs ArviZ: install feynkac's extra [arviz].") from error
+    paths, is_flat = groups.get("predictions", {}), np.asarray(index).dtype != object
+    options: dict[str, Any] = {
+        "pred_dims": {name: ["time"] for name in paths},
+        "coords": {"time": np.asarray(index)} if paths and is_flat else None,
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**(dict(groups) | options))
+    return arviz.from_dict(groups, **options)

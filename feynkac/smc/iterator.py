@@ -14,7 +14,7 @@ from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import LOG_Z, FilterState
 from feynkac.engines.densities import Density
 from feynkac.engines.filters import Keep, ParticleFilter, Stretch
-from feynkac.engines.history import History
+from feynkac.engines.history import History, with_names
 from feynkac.engines.selection import Selection
 from feynkac.engines.tasks import LINK
 from feynkac.engines.watching import FieldWatch
@@ -23,6 +23,7 @@ from feynkac.feynman_kac import FeynmanKac
 from feynkac.feynman_kac.filtering import Filtering, observations_of, units_in
 from feynkac.models.panel import PanelModel, simulate_units
 from feynkac.models.simulation import Forecast, forecast_size
+from feynkac.naming import labelled_summaries
 from feynkac.observations.units import spans
 from feynkac.randomness import Seed, Streams, as_generator
 from feynkac.resampling import SCHEMES
@@ -151,7 +152,8 @@ class SMC(Run[Step, Result]):
     @property
     def particles(self) -> np.ndarray:
         """The particles after the latest step, shaped ``(n,)`` or ``(n, d)``."""
-        return self._latest().particles
+        position = self._latest()
+        return with_names(position.particles, position.state.layout, self.feynman_kac)
 
     @property
     def weights(self) -> Floats:
@@ -166,7 +168,10 @@ class SMC(Run[Step, Result]):
     @property
     def summaries(self) -> dict[str, np.ndarray]:
         """What has been collected so far, also after an error."""
-        return self._summaries.read(self.t + 1)
+        is_vector = bool(self._position.state.layout.shape)
+        components = self.feynman_kac.step_rules().components if is_vector else None
+        of_states = [name for each in self._given_collectors for name in each.state_summaries()]
+        return labelled_summaries(self._summaries.read(self.t + 1), of_states, components)
 
     def __next__(self) -> Step:
         taken = self._position.state.n_taken

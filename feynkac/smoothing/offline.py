@@ -9,7 +9,7 @@ from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import read_weights, stride_for
 from feynkac.engines.compiled.graph import DTYPES
 from feynkac.engines.densities import Density
-from feynkac.engines.history import History
+from feynkac.engines.history import History, with_names
 from feynkac.engines.tasks import LINK
 from feynkac.errors import whole_number
 from feynkac.feynman_kac.filtering import units_in
@@ -153,4 +153,5 @@ def _paths(history: History, chosen: np.ndarray) -> np.ndarray:
     n_steps, n_rows, stride = trail.shape
     starts = (np.arange(n_steps)[:, None] * n_rows + np.arange(1, n_rows)) * stride
     values = trail.take(chosen[:, :, None] + starts[:, None, :]).swapaxes(0, 1)
-    return np.ascontiguousarray(values if layout.shape else values[..., 0], DTYPES[layout.kind])
+    paths = np.ascontiguousarray(values if layout.shape else values[..., 0], DTYPES[layout.kind])
+    return with_names(paths, layout, history.feynman_kac)

@@ -11,6 +11,7 @@ from feynkac.collectors.ancestry import Ancestry
 from feynkac.collectors.base import Collected, RecursiveCollector, Values
 from feynkac.engines.clouds import read_particles, read_weights, stride_for
 from feynkac.errors import ModelError, whole_number
+from feynkac.naming import components_of, labelled
 from feynkac.smoothing import parents
 from feynkac.weights import weighted_moments
 
@@ -37,11 +38,18 @@ class FixedLag(RecursiveCollector):
     def __attrs_post_init__(self) -> None:
         whole_number("lag", self.lag, 0)
 
+    def state_summaries(self) -> tuple[str, ...]:
+        """Which of its values describe the state itself.
+
+        :meta private:
+        """
+        return f"{self.prefix}lagged_mean", f"{self.prefix}lagged_variance"
+
     def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
         recent = [] if ancestry.is_first else memory or []
         if smc.step.resampled:
             recent = [x[ancestry.ancestors] for x in recent]
-        recent = [*recent, smc.particles]
+        recent = [*recent, np.asarray(smc.particles)]
         mean, variance = weighted_moments(smc.weights, recent[0])
         values = {f"{self.prefix}lagged_mean": mean, f"{self.prefix}lagged_variance": variance}
         return values, recent[1:] if len(recent) > self.lag else recent
@@ -115,6 +123,7 @@ class Paris(RecursiveCollector):
     ) -> Any:
         """The function's values, which must have the `shape` that they had at t = 0."""
         n = len(smc.weights)
+        x_prev = None if x_prev is None else labelled(x_prev, components_of(smc.particles))
         terms = np.asarray(self.function(smc.t, x_prev, smc.particles.copy()), float)
         terms = terms if terms.ndim else np.full(shape or n, terms)
         if len(terms) != n or terms.shape != (shape or terms.shape):

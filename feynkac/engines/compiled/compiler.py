@@ -10,7 +10,6 @@ from feynkac.arrays import Indices
 from feynkac.engines.compiled.budget import Budget
 from feynkac.engines.compiled.graph import FEW_STEPS, Graph, Layout, StepNumbers, cover
 from feynkac.engines.compiled.program import Program, Variant
-from feynkac.engines.compiled.tracing.cells import common_kind
 from feynkac.engines.compiled.tracing.fields import with_tables
 from feynkac.engines.compiled.tracing.purity import Audit
 from feynkac.engines.compiled.tracing.recording import TraceFailed, are_equal, record_call
@@ -133,15 +132,15 @@ class Compiler:
 
         def trace(some: Indices) -> Indices:
             variants.append(variant := self._trace(request, some, layout))
-            is_wider = common_kind([layout.kind, (variant.layout or layout).kind]) != layout.kind
+            is_wider = layout.widened(variant.layout or layout) != layout
             return some if is_wider else np.asarray(variant.steps)
 
         cover(steps, trace)
-        kind = common_kind(
-            [(variant.layout or layout).kind for variant in variants] + [layout.kind]
-        )
-        if kind != layout.kind:  # such as a start at Dirac(0), followed by real numbers
-            return self._trace_all(request, steps, layout._replace(kind=kind))
+        widest = layout
+        for variant in variants:
+            widest = widest.widened(variant.layout or layout)
+        if widest != layout:  # such as a start at Dirac(0), followed by real numbers
+            return self._trace_all(request, steps, widest)
         return variants, layout
 
     def _trace(self, request: _Request, steps: StepNumbers, layout: Layout | None) -> Variant:
@@ -202,6 +201,7 @@ def failure_in_tracing(error: BaseException) -> str:
 def _place_of(subject: FeynmanKac) -> str:
     """Where a fault that belongs to no one line should be looked for."""
     owner = getattr(subject, "model", subject)
-    method = getattr(owner, "transition", None) or getattr(owner, "sample_transition", None)
+    name = getattr(type(owner), "written_as", {}).get("transition", "transition")
+    method = getattr(owner, name, None) or getattr(owner, "sample_transition", None)
     code, name = getattr(method, "__code__", None), type(owner).__name__
     return f"{code.co_filename}, line {code.co_firstlineno} ({name})" if code else name

@@ -63,11 +63,20 @@ class Layout(NamedTuple):
 
     shape: tuple[int, ...]
     kind: str
+    whole: tuple[int, ...] = ()
+    """In a named state of real numbers, the columns that are known to hold integers."""
 
     @property
     def width(self) -> int:
         """The number of components."""
         return self.shape[0] if self.shape else 1
+
+    def widened(self, other: "Layout") -> "Layout":
+        """The layout that can hold the particles of both."""
+        reals = [each.whole for each in (self, other) if each.kind == "f"]
+        if not reals:
+            return self._replace(kind=max(self.kind, other.kind))
+        return Layout(self.shape, "f", tuple(j for j in reals[0] if j in reals[-1]))
 
 
 class Graph(NamedTuple):

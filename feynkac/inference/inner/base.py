@@ -14,7 +14,6 @@ from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiled.parameters.branches import Branches, Group
 from feynkac.engines.compiled.parameters.functions import Refusal
 from feynkac.engines.compiled.parameters.recipes import Trace
-from feynkac.engines.compiled.tracing.cells import common_kind
 from feynkac.inference.builders import Builder
 from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import Bank, failed_records
@@ -68,7 +67,7 @@ class Draft:
         elif layout != self.layout:
             if layout.shape != self.layout.shape:
                 raise TypeError("The state's shape must be the same for every parameter value.")
-            self.layout = layout._replace(kind=common_kind([layout.kind, self.layout.kind]))
+            self.layout = self.layout.widened(layout)
 
     def note(self, row: int, error: Exception) -> None:
         """Count the `error` of one row against its parameters, or raise it if it is no such."""

@@ -13,9 +13,10 @@ from feynkac.arrays import as_array
 from feynkac.engines.compiled.parameters.terms import example_of
 from feynkac.engines.compiled.tracing.indexing import Rows, Table
 from feynkac.engines.compiled.tracing.symbols import HANDLERS
+from feynkac.engines.compiled.tracing.tabulation import substitute
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.members import members_of
-from feynkac.models import StateSpaceModel
+from feynkac.models import ContinuousTimeModel, StateSpaceModel
 
 MAX_DEPTH = 4
 _MAX_KEYS = 64  # a longer dict is data, not a set of parameters
@@ -62,19 +63,26 @@ def fields_of(value: Any) -> dict[Any, Any]:
     return {name: getattr(value, name, None) for name in names} | own if names else own
 
 
-def with_tables(value: Any, depth: int = MAX_DEPTH) -> Any:
-    """`value`, or a shallow copy whose arrays and lists of numbers a stand-in can index."""
+def with_tables(value: Any, depth: int = MAX_DEPTH, is_in_time: bool = False) -> Any:
+    """`value`, or a shallow copy whose arrays, lists of numbers and splines take stand-ins.
+
+    `is_in_time` says that it belongs to a continuous-time model.
+    """
     if type(value) is np.ndarray:
         return value.view(Table) if (array := as_array(value)) is value else array
     if type(value) is list and value and type(example_of(value[0])) in (float, int, np.float64):
         return Rows(value)
+    if (other := substitute(value, is_in_time=is_in_time)) is not value:
+        return other
     if type(value) is types.FunctionType or type(value) is types.MethodType:
-        return _function_with_tables(value, depth)
-    changed = {}
+        return _function_with_tables(value, depth, is_in_time)
+    changed: dict[Any, Any] = {}
+    is_continuous = issubclass(type(value), ContinuousTimeModel) and depth > 0
     for name, field in fields_of(value).items() if depth else ():
-        if type(field) is not float and (view := with_tables(field, depth - 1)) is not field:
-            changed[name] = view
-    if not changed:
+        if type(field) is not float:
+            view = with_tables(field, depth - 1, is_in_time or is_continuous)
+            changed |= {} if view is field else {name: view}
+    if not changed and not is_continuous:
         return value
     if type(value) is dict:
         return value | changed
@@ -82,15 +90,30 @@ def with_tables(value: Any, depth: int = MAX_DEPTH) -> Any:
         other = copy.copy(value)
         for name, view in changed.items() if other is not value else ():
             object.__setattr__(other, name, view)
+        if is_continuous and other is not value:
+            object.__setattr__(other, "__class__", _class_with_tables(type(value)))
     except Exception:  # an object that resists copying keeps its plain arrays
         return value
     return other
 
 
-def _function_with_tables(function: Any, depth: int = MAX_DEPTH) -> Any:
+def _class_with_tables(cls: type) -> type:
+    """A subclass whose methods and class attributes are such views. Slots allow no other way."""
+    in_force = {member.name: member.value for member in reversed(list(members_of(cls)))}
+    views = {
+        name: with_tables(value, is_in_time=True)
+        for name, value in in_force.items()
+        if not name.startswith("_") or type(value) is types.FunctionType
+        if not name.startswith("__") and type(value) is not list
+    }
+    views = {name: view for name, view in views.items() if view is not in_force[name]}
+    return type(cls)(cls.__name__, (cls,), {"__slots__": (), "__module__": __name__, **views})
+
+
+def _function_with_tables(function: Any, depth: int, is_in_time: bool) -> Any:
     """`function`, or a copy that sees such views of the arrays in its globals and closure."""
     if type(function) is types.MethodType:
-        own = _function_with_tables(function.__func__, depth)
+        own = _function_with_tables(function.__func__, depth, is_in_time)
         return function if own is function.__func__ else types.MethodType(own, function.__self__)
     if type(function) is not types.FunctionType or is_library(function.__module__) or not depth:
         return function
@@ -104,7 +127,10 @@ def _function_with_tables(function: Any, depth: int = MAX_DEPTH) -> Any:
             value = cells[name].cell_contents if name in cells else scope.get(name)
         except ValueError:  # the variable is not yet bound
             continue
-        if type(value) in _VIEWED and (view := with_tables(value, depth - 1)) is not value:
+        view = substitute(value, is_in_time=is_in_time)
+        if view is value and type(value) in _VIEWED:
+            view = with_tables(value, depth - 1, is_in_time)
+        if view is not value:
             views[name] = view
     if not views:
         return function

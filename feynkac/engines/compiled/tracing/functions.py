@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import LoopBody, as_array, lookup, require
+from feynkac.arrays import LoopBody, as_array, require
 from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
 from feynkac.engines.compiled.parameters.terms import plain
 from feynkac.engines.compiled.tracing import cells
@@ -26,6 +26,7 @@ from feynkac.engines.compiled.tracing.symbols import (
     result_kind,
     values_by_step,
 )
+from feynkac.engines.compiled.tracing.tabulation import by_step
 
 _MAX_UNROLLED_POWER = 8
 
@@ -202,10 +203,7 @@ def _of_time(function: Callable[..., Any], position: int) -> Callable[..., Any]:
         if type(value) is not Scalar or value.shape or any(isinstance(g, Symbol) for g in given):
             tape.refuse(f"np.{function.__name__} can be traced only for t or an observation")
         given.insert(position, values_by_step(value))
-        rows = np.broadcast_to(function(*given, **options), steps.shape)
-        table = rows[np.searchsorted(steps, np.arange(steps[0], steps[-1] + 1))]
-        t: Any = Scalar(tape, tape.now(), "i", SHARED)
-        return lookup(table, t - int(steps[0]))
+        return by_step(tape, np.broadcast_to(function(*given, **options), steps.shape))
 
     return tabulate
 

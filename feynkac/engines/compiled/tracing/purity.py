@@ -24,12 +24,16 @@ from feynkac.engines.compiled.tracing.fields import is_library
 from feynkac.engines.compiled.tracing.outside import GENERATORS, SUSPECT_ATTRIBUTES, fault_of
 from feynkac.errors import CannotCompileError
 from feynkac.members import slots_of
+from feynkac.models import ContinuousTimeModel
 
 _ENTRY_POINTS = frozenset(
     {"initial", "transition", "observation", "initial_proposal", "proposal", "log_look_ahead"}
     | {"independent_proposal", "sample_initial", "sample_transition", "log_potential", "model"}
     | {"sample", "logpdf", "observed_logpdf", "draw", "laws", "components", "__call__"}
     | {"log_transition", "check_observation", "gaussian_moments"}
+)
+_IN_CONTINUOUS_TIME = frozenset(
+    {"start", "step", "measurement", "t0", "times", "max_step", "accumulators"}
 )
 CONSTRUCTORS = frozenset(
     {"__new__", "__init__", "__post_init__", "__attrs_pre_init__", "__attrs_post_init__"}
@@ -161,6 +165,8 @@ class Audit:
 
     def _visit_namespace(self, value: Any, place: str) -> None:
         is_class = isinstance(value, type)
+        if is_class and issubclass(value, ContinuousTimeModel):
+            self._names |= _IN_CONTINUOUS_TIME
         for owner in value.__mro__ if is_class else (value,):
             if is_library(owner.__module__ if is_class else owner.__name__):
                 self._foreign.append(owner)

@@ -6,7 +6,7 @@ from feynkac.arrays import Array
 from feynkac.engines.compiled.graph import MAX_NODES, Graph, Layout, StepNumbers, Tape
 from feynkac.engines.compiled.program import Variant
 from feynkac.engines.compiled.tracing import functions  # noqa: F401 (registers its handlers)
-from feynkac.engines.compiled.tracing.cells import assemble, lift
+from feynkac.engines.compiled.tracing.cells import assemble, cast, lift
 from feynkac.engines.compiled.tracing.generator import TracingGenerator
 from feynkac.engines.compiled.tracing.symbols import PARTICLES, PLAIN, Scalar
 from feynkac.engines.tasks import Task
@@ -47,10 +47,7 @@ def record_call(
         columns: tuple[int, ...] = ()
         if state is not None:
             state = lift(tape, state)
-            layout, columns = (
-                Layout(state.shape[1:], state.kind),
-                tuple([c.node for c in state.cells]),
-            )
+            layout, columns = _layout_of(state, subject), tuple([c.node for c in state.cells])
         weight = lift(tape, log_weight).node
         if len(tape.nodes) > MAX_NODES:
             tape.refuse(f"a step of more than {MAX_NODES} operations")
@@ -80,6 +77,14 @@ def are_equal(first: Variant, second: Variant) -> bool:
 
 def _particles(tape: Tape, name: str, layout: Layout | None) -> Array:
     assert layout is not None
-    kind = layout.kind
-    cells = [Scalar(tape, tape.add(name, kind, j), kind, PARTICLES) for j in range(layout.width)]
-    return assemble(cells, (tape.n, *layout.shape), 0)
+    kinds = ["i" if j in layout.whole else layout.kind for j in range(layout.width)]
+    cells = [Scalar(tape, tape.add(name, kind, j), kind, PARTICLES) for j, kind in enumerate(kinds)]
+    return assemble([cast(cell, layout.kind) for cell in cells], (tape.n, *layout.shape), 0)
+
+
+def _layout_of(state: Array, subject: FeynmanKac) -> Layout:
+    is_mixed = state.kind == "f" and len(state.shape) > 1
+    components = subject.step_rules().components if is_mixed else None
+    declared = components.integer_columns if components else []
+    whole = [j for j, cell in enumerate(state.cells) if j in declared and cell.holds_integers()]
+    return Layout(state.shape[1:], state.kind, tuple(whole))

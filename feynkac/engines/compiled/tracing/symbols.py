@@ -199,6 +199,10 @@ class Symbol(StandIn):
         for cell in self.cells:
             self.tape.checks[self.tape.add("check", "b", cell.node)] = error, message
 
+    def holds_integers(self) -> bool:
+        """Whether every value is an integer, or has only been made real by a cast."""
+        return all(_is_whole(self.tape, cell.node) for cell in self.cells)
+
     def record_loop(self, body: LoopBody, state: Sequence[Any], limit: Any) -> tuple[Any, ...]:
         """Record `feynkac.arrays.iterate` as a loop in the kernel."""
         return HANDLERS["loop"](self.tape, body, state, limit)
@@ -267,6 +271,14 @@ def values_by_step(cell: Scalar) -> Any:
     for each in tape.read_inputs(cell.node):
         each.term.settled("a plain number, or an `if`, depends on both a parameter and the step")
     return Interpreter(tape.nodes, tape.constants, np.asarray(tape.steps)).value_of(cell.node)
+
+
+def _is_whole(tape: Tape, position: int) -> bool:
+    operation, kind, *operands = tape.nodes[position]
+    if kind != "f":
+        return True
+    sources = operands[-2:] if operation in ("cast", "where") else []
+    return bool(sources) and all(_is_whole(tape, source) for source in sources)
 
 
 def result_kind(tape: Tape, ufunc: np.ufunc, kinds: str) -> str:
