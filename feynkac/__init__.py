@@ -46,7 +46,7 @@ from feynkac.models.simulation import Forecast
 from feynkac.observations import Panel
 from feynkac.results.steps import Result, Step
 from feynkac.schedules import EssBelow, Every, Never
-from feynkac.smc import SMC, replicate
+from feynkac.smc import SMC, SQMC, replicate
 
 __version__ = "0.1.0"
 
@@ -54,6 +54,7 @@ __all__ = [
     "PMMH",
     "SMC",
     "SMC2",
+    "SQMC",
     "Auxiliary",
     "Bootstrap",
     "CannotCompileError",

@@ -152,6 +152,7 @@ class ParticleFilter:
 
     def _advance(self, state: FilterState, steps: Steps, keep: Keep, n_threads: int) -> Stretch:
         t, programs = state.n_taken, self.prepare(state)
+        self.selection.begin(steps)
         if programs is not None:
             stretch = self._run_compiled(programs, state, steps, keep, n_threads)
         else:

@@ -121,7 +121,7 @@ def resample(
     n, weights, ancestors = policy.n, scratch.tally.weights[: policy.n], scratch.ancestors
 
     if hooks is not None and hooks.choose is not None:
-        hooks.choose(t, steps.key, weights / total, ancestors)
+        hooks.choose(t, steps.key, cloud.values, weights / total, ancestors)
     else:
         count = count_uniforms(policy.scheme, n, n)
         fill_uniforms(scratch.tally.job, scratch.uniforms, count, steps.key, t)

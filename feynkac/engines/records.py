@@ -47,12 +47,12 @@ class Policy(NamedTuple):
 
 
 class Hooks(NamedTuple):
-    """The user's own functions for resampling, which only the interpreter can call."""
+    """Functions for resampling, such as the user's own, which only the interpreter can call."""
 
     prioritise: Callable[[int, Floats, float, Floats], None] | None
     """``(t, cloud, log_total, scores)`` puts the user's priorities into the log-scores."""
-    choose: Callable[[int, int, Floats, Indices], None] | None
-    """``(t, key, probabilities, ancestors)`` draws the ancestors."""
+    choose: Callable[[int, int, Floats, Floats, Indices], None] | None
+    """``(t, key, cloud, probabilities, ancestors)`` draws the ancestors."""
 
 
 class Steps(NamedTuple):

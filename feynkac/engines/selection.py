@@ -14,7 +14,7 @@ from feynkac.arrays import Floats, Indices
 from feynkac.engines.clouds import read_particles, read_weights
 from feynkac.engines.compiled.program import Program
 from feynkac.engines.numpy_engine import NumpyProgram, generator_for
-from feynkac.engines.records import Hooks, Policy
+from feynkac.engines.records import Hooks, Policy, Steps
 from feynkac.errors import ModelError
 from feynkac.observations.units import Units
 from feynkac.schedules import Schedule, as_schedule
@@ -62,6 +62,9 @@ class Selection:
         """Whether the user's code must be called, which native code cannot do."""
         return self.priority is not None or self.resampler is not None
 
+    def begin(self, steps: Steps) -> None:
+        """Get ready for these `steps`. Only a subclass has anything to do."""
+
     def hooks(self, move: Program | NumpyProgram) -> Hooks | None:
         """The user's functions as the loop calls them, for the particles that `move` draws."""
         if not self.has_functions:
@@ -93,7 +96,7 @@ class Selection:
         with np.errstate(divide="ignore"):
             guide[0, live] += np.log(scores[live]) - (cloud[0, live] - shift)
 
-    def _choose(self, t: int, key: int, weights: Floats, out: Indices) -> None:
+    def _choose(self, t: int, key: int, _: Floats, weights: Floats, out: Indices) -> None:
         """Fill `out` with the ancestors that the user's function draws."""
         assert self.resampler is not None
         n, rng = len(weights), generator_for(key, t, b"resampling")

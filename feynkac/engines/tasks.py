@@ -42,8 +42,9 @@ class Task(NamedTuple):
             raise ModelError(f"{self.name}() gave values of shape {log_weight.shape}, not ({n},).")
         return state, log_weight
 
-    def __reduce__(self) -> str:
-        return next(name for name, task in globals().items() if task is self)
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        names = (name for name, task in globals().items() if task is self)
+        return next(names, (Task, tuple(self)))
 
 
 def _move_and_weigh(

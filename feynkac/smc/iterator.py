@@ -123,7 +123,7 @@ class SMC(Run[Step, Result]):
             bool(self._collectors),
         )
         selection = Selection.of(n, schedule, resampling, priority)
-        self._filter = ParticleFilter(feynman_kac, selection, Engine(engine, n))
+        self._filter = self._new_filter(feynman_kac, selection, Engine(engine, n))
         self._use(Streams.from_seed(rng))
         self._position = Position(FilterState.at_start(n), n)
         self._summaries, self._past = Summaries(), Summaries()
@@ -247,7 +247,13 @@ class SMC(Run[Step, Result]):
 
     def __repr__(self) -> str:
         name, steps = type(self.feynman_kac).__name__, f"{self.t + 1}/{self.feynman_kac.n_steps}"
-        return f"SMC({name}, n_particles={self._n}, steps={steps}, log_z={self.log_z:.6g})"
+        facts = f"n_particles={self._n}, steps={steps}, log_z={self.log_z:.6g}"
+        return f"{type(self).__name__}({name}, {facts})"
+
+    def _new_filter(
+        self, feynman_kac: FeynmanKac, selection: Selection, engine: Engine
+    ) -> ParticleFilter:
+        return ParticleFilter(feynman_kac, selection, engine)
 
     def _advance(self) -> None:
         self._prepare()

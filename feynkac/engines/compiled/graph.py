@@ -46,7 +46,9 @@ Checks: TypeAlias = Mapping[int, tuple[type[FeynkacError], str]]
 DTYPES: dict[str, np.dtype] = {"f": np.dtype(float), "i": np.dtype(np.int64), "b": np.dtype(bool)}
 KINDS = {"f": "f", "i": "i", "u": "i", "b": "b"}
 """From ``dtype.kind`` to a node's kind."""
-DRAWS = frozenset({"uniform", "normal", "gamma", "poisson", "binomial"})
+QUASI_DRAWS = frozenset({"point", "poisson_at", "binomial_at"})
+"""The next coordinate from (table, number of rows), and quantiles at (u, *parameters)."""
+DRAWS = frozenset({"uniform", "normal", "gamma", "poisson", "binomial"} | QUASI_DRAWS)
 SLOTS = frozenset({"constant", "table"})
 LEAVES = SLOTS | {"t", "x_prev", "x"}
 OPENINGS = frozenset({"loop", "repeat", "case"})

@@ -9,9 +9,10 @@ which serve two particles.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from feynkac.engines.compiled.codegen import counts, maths
+from feynkac.engines.compiled.codegen import counts, maths, special
 from feynkac.engines.compiled.codegen.maths import floor, log_in_range, sqrt
 from feynkac.engines.compiled.codegen.routines import routine
 from feynkac.engines.compiled.codegen.targets import PADDING
@@ -156,7 +157,7 @@ def poisson(key: Vector, t: Vector, first: Vector, draw: Vector, rate: Vector) -
 
 @routine()
 def _poisson(key: Vector, t: Vector, first: Vector, draw: Vector, rate: Vector) -> Vector:
-    return _count(key, t, first, draw, rate, rate.full(0.0))
+    return _count(_fresh(key, t, first, draw), rate, rate.full(0.0))
 
 
 def binomial(key: Vector, t: Vector, first: Vector, draw: Vector, n: Vector, p: Vector) -> Vector:
@@ -166,25 +167,69 @@ def binomial(key: Vector, t: Vector, first: Vector, draw: Vector, n: Vector, p: 
 
 @routine()
 def _binomial(key: Vector, t: Vector, first: Vector, draw: Vector, n: Vector, p: Vector) -> Vector:
+    return _successes(_fresh(key, t, first, draw), n, p)
+
+
+def poisson_at(key: Vector, t: Vector, first: Vector, draw: Vector, *given: Vector) -> Vector:
+    """The quantile of Poisson(rate), given u and the rate."""
+    return _poisson_at(*aligned(*given)).to("i")
+
+
+@routine()
+def _poisson_at(u: Vector, rate: Vector) -> Vector:
+    return _count(_given(u), rate, rate.full(0.0))
+
+
+def binomial_at(key: Vector, t: Vector, first: Vector, draw: Vector, *given: Vector) -> Vector:
+    """The quantile of Binomial(n, p), given u, n and p."""
+    return _binomial_at(*aligned(*given)).to("i")
+
+
+@routine()
+def _binomial_at(u: Vector, n: Vector, p: Vector) -> Vector:
+    return _successes(_given(select(p > 0.5, 1 - u, u)), n, p)
+
+
+class _Level(NamedTuple):
+    """Where a count's quantile function is read. Each form is computed only if it is needed."""
+
+    uniform: Callable[[], Vector]
+    normal: Callable[[], Vector]
+
+
+def _fresh(key: Vector, t: Vector, first: Vector, draw: Vector) -> _Level:
+    return _Level(
+        lambda: uniform(key, t, first, draw), lambda: _normal(key, t, first, _attempt(draw, 1))
+    )
+
+
+def _given(u: Vector) -> _Level:
+    return _Level(lambda: u, lambda: special.ndtri(u))
+
+
+def _successes(level: _Level, n: Vector, p: Vector) -> Vector:
     n, is_mirrored = floor(n), p > 0.5
     p = select(is_mirrored, 1 - p, p)
-    count = _count(key, t, first, draw, n * p, p)
+    count = _count(level, n * p, p)
     count = select(count < n, count, n)
     return select(is_mirrored, n - count, count)
 
 
-def _count(key: Vector, t: Vector, first: Vector, draw: Vector, mean: Vector, p: Vector) -> Vector:
+def _count(level: _Level, mean: Vector, p: Vector) -> Vector:
     """A binomial count with this mean and a p of at most ½; with p = 0, a Poisson count."""
     is_valid = (mean > 0) & (mean < 2.0**63) & (p >= 0)  # a dead particle may hold anything
     is_large = mean >= counts.SMALLEST_EXPANDED_MEAN
     count = Variable(mean.full(0.0))
-    with key.code.when(is_small := is_valid & ~is_large, is_rare=False):
-        u = uniform(key, t, first, draw)
+    with mean.code.when(is_small := is_valid & ~is_large, is_rare=False):
+        u = level.uniform()
         count.set(counts.by_search(u, select(is_small, mean, 0.0), select(is_small, p, 0.0)))
-    with key.code.when(is_large := is_valid & is_large, is_rare=False):
-        z = _normal(key, t, first, _attempt(draw, 1))
+    with mean.code.when(is_large := is_valid & is_large, is_rare=False):
+        z = level.normal()
         count.set(counts.by_expansion(z, select(is_large, mean, maths.NAN), p), where=is_large)
     return count.get()
 
 
-SAMPLERS = {sampler.__name__: sampler for sampler in (uniform, normal, gamma, poisson, binomial)}
+SAMPLERS: dict[str, Callable[..., Vector]] = {
+    sampler.__name__: sampler
+    for sampler in (uniform, normal, gamma, poisson, binomial, poisson_at, binomial_at)
+}

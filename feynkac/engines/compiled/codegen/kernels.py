@@ -54,6 +54,8 @@ class _Writer:
         """Those of the innermost "repeat" that is being written."""
         self.n_passes = Variable(code.constant(0, "i"))
         """How many passes this vector has begun in all its "repeat" loops."""
+        self.n_coordinates = Variable(code.constant(0, "i"))
+        """How many coordinates of its quasi-random points this vector has used."""
         self.is_alive = code.constant(1, "b")
         draws = (i for i, node in enumerate(self.nodes) if node[0] in DRAWS)
         self.draw_numbers = {position: number for number, position in enumerate(draws)}
@@ -65,6 +67,7 @@ class _Writer:
             old = self.source.load(self.first, "f", self.code.lanes)
             self.is_alive = old > -math.inf
             self.n_passes.set(self.code.constant(0, "i"))
+            self.n_coordinates.set(self.code.constant(0, "i"))
             self._write_nodes(iter(by_particle))
             for column, position in enumerate(self.graph.state):
                 state = self.values[position].to("f")
@@ -157,6 +160,8 @@ class _Writer:
             number = self.code.constant(self.draw_numbers[position], "i")
             if self.carries:  # each pass needs random numbers of its own
                 number = number + self.n_passes.get() * len(self.draw_numbers)
+            if operation == "point":
+                return self._next_coordinate(number, *operands)
             parameters = (operand.to("f") for operand in operands)
             return SAMPLERS[operation](self.key, self.t, self.first, number, *parameters)
         match operation:
@@ -188,6 +193,17 @@ class _Writer:
                 return select(is_inside, index, 0)
         self._fail_unless(operands[0].to("b"), FIRST_CHECK + position)
         return operands[0]
+
+    def _next_coordinate(self, number: Vector, table: Vector, n_rows: Vector) -> Vector:
+        """The next row of `table`, whose rows are as long as a cloud's; then uniform numbers."""
+        row, lanes = self.n_coordinates.get(), self.code.lanes
+        self.n_coordinates.set(row + 1)
+        place = select(row < n_rows, row, 0) * self.stride + self.first
+        return maths.patched(
+            table.to("p").load(place, "f", lanes),
+            row >= n_rows,
+            lambda: SAMPLERS["uniform"](self.key, self.t, self.first, number),
+        )
 
     def _place(self, column: int) -> Vector:
         return self.stride * (column + 1) + self.first

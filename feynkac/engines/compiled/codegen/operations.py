@@ -143,6 +143,7 @@ _ON_FLOATS: dict[str, Callable[..., Vector]] = {
 _FROM_SCIPY: dict[str, Callable[..., Vector]] = {
     "gammaln": _gammaln,
     **{f.__name__: f for f in (special.erf, special.erfc, special.ndtr, special.log_ndtr)},
+    "ndtri": special.ndtri,
     "expit": lambda x: 1 / (1 + exp(-x)),
     "log_expit": lambda x: -maths.log_add_exp(x.full(0.0), -x),
     "xlogy": _times_log(log),

@@ -1,4 +1,4 @@
-"""The error function, the normal distribution function and log Γ, on vectors.
+"""The error function, the normal distribution function, its inverse and log Γ, on vectors.
 
 The tails keep their relative accuracy, because likelihoods are often differences of them. They
 come from erfc x = exp(−x²) erfcx x, where erfcx varies slowly enough for one polynomial to serve
@@ -19,6 +19,25 @@ _PI = Decimal("3.14159265358979323846264338327950288419716939937510582097494")
 _CENTRE = 4  # u = (x − 4)/(x + 4) maps the positive numbers to (−1, 1)
 _LARGEST_SQUARE = math.log(sys.float_info.max)  # beyond it, SciPy's erfc gives 0
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+# Wichura's algorithm AS 241: the numerator and the denominator for each range of the quantile.
+_CENTRAL = (
+    [3.3871328727963665, 133.14166789178438, 1971.5909503065513, 13731.69376550946,
+     45921.95393154987, 67265.7709270087, 33430.57558358813, 2509.0809287301227],
+    [1.0, 42.31333070160091, 687.1870074920579, 5394.196021424751,
+     21213.794301586597, 39307.89580009271, 28729.085735721943, 5226.495278852854],
+)  # fmt: skip
+_TAIL = (
+    [1.4234371107496835, 4.630337846156546, 5.769497221460691, 3.6478483247632045,
+     1.2704582524523684, 0.2417807251774506, 0.022723844989269184, 0.0007745450142783414],
+    [1.0, 2.053191626637759, 1.6763848301838038, 0.6897673349851,
+     0.14810397642748008, 0.015198666563616457, 0.0005475938084995345, 1.0507500716444169e-09],
+)  # fmt: skip
+_FAR_TAIL = (
+    [6.657904643501103, 5.463784911164114, 1.7848265399172913, 0.29656057182850487,
+     0.026532189526576124, 0.0012426609473880784, 2.7115555687434876e-05, 2.0103343992922881e-07],
+    [1.0, 0.599832206555888, 0.1369298809227358, 0.014875361290850615,
+     0.0007868691311456133, 1.8463183175100548e-05, 1.421511758316446e-07, 2.0442631033899397e-15],
+)  # fmt: skip
 
 
 def _erf_over_x(square: Decimal) -> Decimal:
@@ -75,6 +94,27 @@ def log_ndtr(x: Vector) -> Vector:
         return maths.log(0.5 * _erfcx(z)) - z * z
 
     return maths.patched(maths.log1p(-ndtr(-x)), x < -1, lower_tail, is_rare=False)
+
+
+@routine()
+def ndtri(p: Vector) -> Vector:
+    """Φ⁻¹(p), the standard normal quantile."""
+
+    def ratio(polynomials: tuple[list[float], list[float]], x: Vector) -> Vector:
+        return polynomial(polynomials[0], x) / polynomial(polynomials[1], x)
+
+    def tails() -> Vector:
+        r = maths.sqrt(-maths.log(select(q < 0, p, 1 - p)))
+        size = maths.patched(
+            ratio(_TAIL, r - 1.6),
+            r > 5,
+            lambda: select(r < math.inf, ratio(_FAR_TAIL, r - 5), math.inf),
+        )
+        return maths.copysign(size, q)
+
+    q = p - 0.5
+    central = q * ratio(_CENTRAL, 0.180625 - q * q)
+    return maths.patched(central, abs(q) > 0.425, tails, is_rare=False)
 
 
 @routine()

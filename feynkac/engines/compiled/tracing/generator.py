@@ -20,7 +20,7 @@ from feynkac.distributions.family import as_shape
 from feynkac.engines.compiled.graph import Tape
 from feynkac.engines.compiled.tracing.cells import elementwise
 from feynkac.engines.compiled.tracing.repeats import record_repeat
-from feynkac.engines.compiled.tracing.symbols import PARTICLES, Scalar
+from feynkac.engines.compiled.tracing.symbols import PARTICLES, SHARED, Scalar
 
 _LARGEST_COUNT = 2.0**52  # states are stored as float64, which holds whole numbers up to here
 
@@ -31,6 +31,14 @@ class Draws:
     def _draw(self, name: str, size: Any, *parameters: Any) -> Any:
         """The primitive draw `name`, of shape `size`."""
         raise NotImplementedError
+
+    def primitive(self, name: str, size: Any, *parameters: Any) -> Any:
+        """One of the graph's `QUASI_DRAWS`, which NumPy has no method for."""
+        return self._draw(name, size, *parameters)
+
+    def table_of(self, array: np.ndarray) -> Any:
+        """A parameter by which a primitive reads `array` as it is when the step is taken."""
+        return array
 
     def random(self, size: Any = None) -> Any:
         return self._draw("uniform", size)
@@ -155,6 +163,10 @@ class TracingGenerator(Draws):
             self._tape.refuse(f"rng.{name} cannot be traced")
         raise AttributeError(f"a Generator has no attribute {name!r}")
 
+    def table_of(self, array: np.ndarray) -> Scalar:
+        """A stand-in for the address of `array`."""
+        return Scalar(self._tape, self._tape.constant(array, "i", "table"), "i", SHARED)
+
     def record_repeat(
         self, body: RepeatBody, state: Sequence[Array], first: Array, stop: Array
     ) -> list[Array]:
@@ -162,7 +174,7 @@ class TracingGenerator(Draws):
         return record_repeat(self._tape, body, state, first, stop)
 
     def _draw(self, name: str, size: Any, *parameters: Any) -> Any:
-        tape, kind = self._tape, "i" if name in ("poisson", "binomial") else "f"
+        tape, kind = self._tape, "i" if name.startswith(("poisson", "binomial")) else "f"
 
         def draw(*cells: Scalar) -> Scalar:
             node = tape.add(name, kind, *[cell.node for cell in cells[: len(parameters)]])

@@ -26,6 +26,9 @@ _MOCK_DRAWS: dict[str, Callable[..., Any]] = {
     "gamma": lambda u, shape: shape * (0.5 + u),
     "poisson": lambda u, rate: np.floor(rate * (0.5 + u) + u).astype(np.int64),
     "binomial": lambda u, n, p: np.floor(np.floor(n) * p + u).astype(np.int64),
+    "point": lambda u, *_: u,
+    "poisson_at": lambda _, *given: _MOCK_DRAWS["poisson"](*given),
+    "binomial_at": lambda _, *given: _MOCK_DRAWS["binomial"](*given),
 }
 
 
