@@ -84,7 +84,7 @@ def _particles(tape: Tape, name: str, layout: Layout | None) -> Array:
 
 def _layout_of(state: Array, subject: FeynmanKac) -> Layout:
     is_mixed = state.kind == "f" and len(state.shape) > 1
-    components = subject.step_rules().components if is_mixed else None
+    components = subject.step_rules().components if is_mixed and subject is not None else None
     declared = components.integer_columns if components else []
     whole = [j for j, cell in enumerate(state.cells) if j in declared and cell.holds_integers()]
     return Layout(state.shape[1:], state.kind, tuple(whole))
