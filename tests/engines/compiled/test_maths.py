@@ -40,9 +40,9 @@ def quiet():
 ONE_ARGUMENT = (
     *(np.exp, np.expm1, np.log, np.log1p, np.sqrt, np.sin, np.cos, np.tan, np.tanh, np.arctan),
     *(np.sinh, np.arcsin, np.log10, np.cbrt, np.floor, np.ceil, np.rint, np.sign, np.square),
-    *(special.expit, special.log_expit, special.ndtri),
+    *(special.expit, special.log_expit, special.erfinv),
 )
-ERROR_FUNCTIONS = (special.erf, special.erfc, special.ndtr, special.log_ndtr)
+ERROR_FUNCTIONS = (special.erf, special.erfc, special.ndtr, special.log_ndtr, special.ndtri)
 TWO_ARGUMENTS = (
     *(np.arctan2, np.hypot, np.power, np.fmod, np.remainder, np.floor_divide, np.divide),
     *(np.maximum, np.fmin, np.copysign, np.heaviside, special.xlogy),
