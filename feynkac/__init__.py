@@ -37,6 +37,7 @@ from feynkac.inference import (
     maximize_likelihood,
 )
 from feynkac.inference.chains import ChainStep
+from feynkac.inference.iterated import IteratedFiltering, IteratedStep, Searches
 from feynkac.inference.smc2 import SMC2Step
 from feynkac.inference.tempered import TemperedStep
 from feynkac.models import ContinuousTimeModel, StateSpaceModel, StaticModel
@@ -78,6 +79,8 @@ __all__ = [
     "GuidedOptimal",
     "History",
     "Independent",
+    "IteratedFiltering",
+    "IteratedStep",
     "Kalman",
     "MemoryLimitError",
     "ModelError",
@@ -89,6 +92,7 @@ __all__ = [
     "Proposal",
     "Result",
     "SMC2Step",
+    "Searches",
     "SlowModelWarning",
     "Smoothed",
     "StateSpaceModel",

@@ -80,7 +80,7 @@ class Simulator(Family):
         if not shape:
             return self._call(rng)
         # The tracer's generator needs no watching: it refuses a shared draw by itself.
-        watched = _Watched(rng) if isinstance(rng, np.random.Generator) else None
+        watched = Watched(rng) if isinstance(rng, np.random.Generator) else None
         value = self._call(watched or rng, shape[0])
         if value.shape[: len(shape)] == shape:
             if watched is not None and math.prod(shape) > 1:
@@ -109,15 +109,16 @@ class Simulator(Family):
         return value.astype(np.float64 if value.dtype.kind == "f" else np.int64)
 
 
-class _Watched(np.random.Generator):
+class Watched(np.random.Generator):
     """Passes calls on to `rng`, and notes the shape of each draw.
 
     It is a real `Generator` so that libraries such as SciPy accept it.
     """
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, before: Callable[[], None] = lambda: None) -> None:
+        """`before` is called ahead of each draw."""
         super().__init__(rng.bit_generator)
-        self.rng = rng
+        self.rng, self.before = rng, before
         self.shapes: list[Shape] = []
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
@@ -128,6 +129,7 @@ class _Watched(np.random.Generator):
             return super().__getattribute__(name)
 
         def sampler(*arguments: Any, **options: Any) -> Any:
+            self.before()
             draws = getattr(self.rng, name)(*arguments, **options)
             self.shapes.append(np.shape(options.get("out", draws)))
             return draws

@@ -43,7 +43,10 @@ class Builder:
 
     def model_at(self, row: Array) -> StateSpaceModel:
         """The model of all the rows. A `StaticModel` is given a state that never moves."""
-        given, units = self.model(**self.prior.arguments(row)), self.observations.units
+        return self._model_for(self.prior.arguments(row))
+
+    def _model_for(self, arguments: Mapping[str, Any]) -> StateSpaceModel:
+        given, units = self.model(**arguments), self.observations.units
         if not isinstance(given, Mapping) or isinstance(given, StateSpaceModel):
             return for_all_rows(_with_state(given), units)
         distinct = {id(model): _with_state(model) for model in given.values()}
@@ -53,11 +56,15 @@ class Builder:
 
     def filter_at(self, row: Array) -> Any:
         """``inner(model, data)``: a `FeynmanKac` model, or an exact filter."""
+        return self.filter_for(self.prior.arguments(row))
+
+    def filter_for(self, arguments: Mapping[str, Any]) -> Any:
+        """`filter_at` for the model's keyword `arguments`."""
         constructor = getattr(self.inner, "func", self.inner).__init__
         # A constructor that the user wrote expects its data as an array.
         is_ours = getattr(constructor, "__module__", "").startswith("feynkac.")
         data = self.observations if is_ours else self.observations.values
-        return self.inner(self.model_at(row), data)
+        return self.inner(self._model_for(arguments), data)
 
     def traced(
         self, build: Callable[[Array], BuiltT], trace: Trace

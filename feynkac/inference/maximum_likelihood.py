@@ -9,22 +9,21 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.display import html_table, text_table
-from feynkac.distributions import Distribution
-from feynkac.errors import DegeneracyWarning, ModelError, warn
+from feynkac.errors import DegeneracyWarning, warn
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
 from feynkac.inference.builders import ModelFunction
 from feynkac.inference.faults import Faults
 from feynkac.inference.peaks import find_peak
-from feynkac.inference.priors import Prior, require_matching_names
 from feynkac.inference.problems import Problem
+from feynkac.inference.starts import pooled, ranges_of
 from feynkac.inference.surfaces import Region, approach, improve
 from feynkac.inference.tempering import require_survivors
 from feynkac.randomness import Seed, Streams
 from feynkac.running.progress import progress_bar
-from feynkac.weights import normalise
 
 _MAX_ROUNDS = 60
+_MANY_PARAMETERS = 7
 _FOUND, _CONFIRMED = 0.4, 0.6  # the surprise that ends the search, and that the last round may have
 _SEARCH_POINTS, _FINAL_POINTS = 12, 100  # for each term of the polynomial
 _MIN_FINAL_POINTS = 2000
@@ -67,32 +66,6 @@ class Estimate:
             ["parameter", "estimate", "standard error"],
             rows,
         )
-
-
-class _Range(Distribution):
-    """A parameter's start and bounds, dressed as a flat prior so that `Prior` maps it."""
-
-    def __init__(self, name: str, start: Any, bounds: Any) -> None:
-        self.start = np.asarray(start, float)
-        low, high = bounds
-        self.low = np.broadcast_to(-np.inf if low is None else low, self.start.shape)
-        self.high = np.broadcast_to(np.inf if high is None else high, self.start.shape)
-        if not np.all((self.low < self.start) & (self.start < self.high)):
-            raise ModelError(
-                f"The start of {name}, {start}, must be a number strictly within {bounds}."
-            )
-
-    def sample(self, rng: Any, size: Any = None) -> Floats:
-        return (
-            self.start if size is None else np.broadcast_to(self.start, (size, *self.start.shape))
-        )
-
-    def logpdf(self, x: Any) -> Floats:
-        return np.zeros(np.shape(x))
-
-    @property
-    def support(self) -> tuple[Floats, Floats]:
-        return self.low, self.high
 
 
 def maximize_likelihood(
@@ -143,15 +116,7 @@ def maximize_likelihood(
     >>> round(found.parameters["observation_sd"])
     123
     """
-    bounds = bounds or {}
-    if not start or bounds.keys() - start.keys():
-        raise ModelError(
-            f"start must name every parameter to learn, those in bounds too: {list(bounds)}."
-        )
-    ranges = {
-        name: _Range(name, value, bounds.get(name, (None, None))) for name, value in start.items()
-    }
-    require_matching_names(model, Prior(ranges), "start")
+    ranges = ranges_of(model, start, bounds)
     problem = Problem(model, ranges, data, inner=inner, engine=engine, n_threads=n_threads)
     problem.observations.require_some("maximize_likelihood")
     # With an exact likelihood, the answer should not depend on a seed that nobody gave.
@@ -160,6 +125,13 @@ def maximize_likelihood(
         [(np.isfinite(r.low) | np.isfinite(r.high)).ravel() for r in ranges.values()]
     )
     n_x = 1 if problem.is_exact else tuning.auto_or_number("n_x", n_x)
+    if not problem.is_exact and problem.prior.size >= _MANY_PARAMETERS:
+        warn(
+            f"With {problem.prior.size} parameters and a particle filter, this search needs very "
+            "many filters and may not find the peak. IteratedFiltering takes the same model, start "
+            "and bounds, and is made for that.",
+            UserWarning,
+        )
     search = _Search(problem, n_x, is_bounded, streams.generator("search"))
     try:
         with progress_bar(
@@ -259,7 +231,7 @@ class _Search:
         remedy = "Try another start, or fix a parameter."
         if not self.problem.is_exact:
             causes = f"the likelihood may be too noisy, {causes}"
-            remedy = "Try another start, or raise n_x."
+            remedy = "Try another start, or raise n_x; with many parameters, use IteratedFiltering."
         ending = " The search ended below its start, so the start is returned." * is_worse
         return f"No clear peak was found: {causes}.{ending} {remedy}"
 
@@ -277,11 +249,7 @@ class _Search:
         point = self.problem.prior.at(u[None])
         if self.problem.is_exact:
             return float(self.log_likelihood(point.u)[0]), 0.0
-        estimates = tuning.replicates(self.problem, point, self.n_x, self.stop, self.rng)
-        if estimates.max() == -np.inf:
-            return -math.inf, 0.0
-        weights, log_total = normalise(estimates)
-        return log_total - math.log(len(weights)), float(weights.std() * math.sqrt(len(weights)))
+        return pooled(tuning.replicates(self.problem, point, self.n_x, self.stop, self.rng))
 
     def log_likelihood(self, u: Floats) -> Floats:
         points = self.problem.prior.at(u)

@@ -61,11 +61,11 @@ def animate_posterior(
             "The animation needs the posterior of every step. Pass the result of "
             "SMC2(..., keep_history=True).run()."
         )
-    history, dates, scalars = fit.history, fit.index, choose(fit.posterior, names)
+    history, dates, scalars = fit.history, fit.index, choose(fit.posterior.draws, names)
     count = min(whole_number("n_frames", n_frames), len(history))
     steps = (np.arange(1, count + 1) * len(history) // count - 1).tolist()
     frames = {t: [histogram(history[t], scalar, n_bins) for scalar in scalars] for t in steps}
-    values, backdrop = true_values(truth, fit.posterior, scalars), Backdrop(fit, prior)
+    values, backdrop = true_values(truth, fit.posterior.draws, scalars), Backdrop(fit, prior)
     axes, bars = canvas.side_by_side(ax, len(scalars)), []
     for i, (panel, scalar) in enumerate(zip(axes, scalars, strict=True)):
         # The horizontal scale stays put, so that the posterior is seen to narrow.

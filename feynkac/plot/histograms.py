@@ -62,8 +62,8 @@ def posterior(
     ['mu', 'sigma']
     """
     found = posterior_of(source)
-    scalars, backdrop = choose(found, names), Backdrop(source, prior)
-    values, axes = true_values(truth, found, scalars), canvas.side_by_side(ax, len(scalars))
+    scalars, backdrop = choose(found.draws, names), Backdrop(source, prior)
+    values, axes = true_values(truth, found.draws, scalars), canvas.side_by_side(ax, len(scalars))
     for panel, scalar, value in zip(axes, scalars, values, strict=True):
         edges, heights = histogram(found, scalar, n_bins)
         # Unlike lines, stairs do not take the next colour by themselves.
@@ -103,8 +103,8 @@ def pairs(
     (2, 2)
     """
     found = posterior_of(source)
-    scalars = choose(found, names)
-    values, k = true_values(truth, found, scalars), len(scalars)
+    scalars = choose(found.draws, names)
+    values, k = true_values(truth, found.draws, scalars), len(scalars)
     axes = canvas.panels(ax, (k, k), (0.8 + 2.1 * k, 0.6 + 1.9 * k), sharex="col")
     labels = [scalar.label for scalar in scalars]
     posterior(source, names=labels, prior=prior, truth=truth, n_bins=n_bins, ax=axes.diagonal())

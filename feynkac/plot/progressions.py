@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from feynkac.inference import Fit
+from feynkac.inference.iterated import Searches
 from feynkac.plot import canvas
 from feynkac.plot.marginals import Normal, Weighted
 from feynkac.plot.scalars import Scalar, choose, true_values
@@ -48,16 +49,19 @@ def parameters(
         raise ValueError(
             "Only SMC2 learns as the data arrives. For this fit, see plot.posterior or plot.traces."
         )
-    scalars, timeline = choose(fit.posterior, names), Timeline.of(fit.index)
+    scalars, timeline = choose(fit.posterior.draws, names), Timeline.of(fit.index)
     outlines = [_through_time(fit, scalar).outline(levels) for scalar in scalars]
-    values, axes = true_values(truth, fit.posterior, scalars), canvas.stacked(ax, len(scalars))
+    values, axes = (
+        true_values(truth, fit.posterior.draws, scalars),
+        canvas.stacked(ax, len(scalars)),
+    )
     for panel, outline in zip(axes, outlines, strict=True):
         outline.draw(panel, timeline, None, None)
     return _finish(axes, scalars, values, timeline.title)
 
 
 def traces(
-    fit: Fit,
+    fit: Fit | Searches,
     *,
     names: str | Iterable[str] | None = None,
     truth: Mapping[str, Any] | None = None,
@@ -68,7 +72,8 @@ def traces(
     Parameters
     ----------
     fit
-        From `~feynkac.PMMH` or `~feynkac.ParticleGibbs`.
+        From `~feynkac.PMMH` or `~feynkac.ParticleGibbs`. From `~feynkac.IteratedFiltering`, each
+        search is drawn as a chain, under a first panel for the log-likelihood.
     names, truth, ax
         As for `posterior`.
 
@@ -83,6 +88,8 @@ def traces(
     >>> len(fk.plot.traces(chains.run())[0].lines)
     4
     """
+    if isinstance(fit, Searches):
+        return _searches(fit, names, truth, ax)
     if not isinstance(fit, Fit):
         raise wrong_kind(fit, "the Fit that PMMH or ParticleGibbs returns")
     if fit.posterior.n_chains is None:
@@ -90,12 +97,24 @@ def traces(
             "Only PMMH and ParticleGibbs have chains. For this fit, see plot.posterior or "
             "plot.parameters."
         )
-    scalars, n_warmup = choose(fit.posterior, names), int(fit.summaries["is_warmup"].sum())
-    values, axes = true_values(truth, fit.posterior, scalars), canvas.stacked(ax, len(scalars))
+    scalars, n_warmup = choose(fit.posterior.draws, names), int(fit.summaries["is_warmup"].sum())
+    values, axes = (
+        true_values(truth, fit.posterior.draws, scalars),
+        canvas.stacked(ax, len(scalars)),
+    )
     for panel, scalar in zip(axes, scalars, strict=True):
         panel.plot(scalar.within(fit.summaries), linewidth=0.7, alpha=0.8)
         if n_warmup:
             panel.axvspan(0, n_warmup, color="0.9", zorder=0, label="warm-up")
+    return _finish(axes, scalars, values, "iteration")
+
+
+def _searches(found: Searches, names: Any, truth: Any, ax: Any) -> np.ndarray:
+    ends = {name: found.summaries[name][-1] for name in found.parameters}
+    scalars = [Scalar("log_likelihood", ()), *choose(ends, names)]
+    values, axes = true_values(truth, ends, scalars), canvas.stacked(ax, len(scalars))
+    for panel, scalar in zip(axes, scalars, strict=True):
+        panel.plot(scalar.within(found.summaries), linewidth=0.9, alpha=0.8)
     return _finish(axes, scalars, values, "iteration")
 
 

@@ -1,12 +1,15 @@
 """The numbers in a posterior, one for each panel: parameters, or components of them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from feynkac.inference import Fit, Posterior
 from feynkac.plot.sources import wrong_kind
+
+Draws: TypeAlias = Mapping[str, np.ndarray]
+"""Values of each parameter, one a row."""
 
 
 class Scalar(NamedTuple):
@@ -33,9 +36,8 @@ def posterior_of(source: Any) -> Posterior:
     return source.posterior if isinstance(source, Fit) else source
 
 
-def choose(posterior: Posterior, names: str | Iterable[str] | None) -> list[Scalar]:
+def choose(draws: Draws, names: str | Iterable[str] | None) -> list[Scalar]:
     """The scalars that `names` stand for, in that order; by default all."""
-    draws = posterior.draws
     every = [Scalar(name, at) for name in draws for at in np.ndindex(draws[name].shape[1:])]
     if names is None:
         chosen = every
@@ -51,10 +53,10 @@ def choose(posterior: Posterior, names: str | Iterable[str] | None) -> list[Scal
 
 
 def true_values(
-    truth: Mapping[str, Any] | None, posterior: Posterior, scalars: list[Scalar]
+    truth: Mapping[str, Any] | None, draws: Draws, scalars: list[Scalar]
 ) -> list[float | None]:
     """The value that `truth` gives each scalar, or `None`."""
-    truth, draws = {} if truth is None else truth, posterior.draws
+    truth = {} if truth is None else truth
     if not isinstance(truth, Mapping):
         raise TypeError(f"truth must map parameter names to values, not {truth!r:.80}.")
     for name, value in truth.items():

@@ -63,5 +63,6 @@ def to_arviz(groups: Mapping[str, Mapping[str, np.ndarray]], index: Any = None) 
         "coords": {"time": np.asarray(index)} if paths and is_flat else None,
     }
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**(dict(groups) | options))
+        options |= groups
+        return arviz.from_dict(**options)
     return arviz.from_dict(groups, **options)

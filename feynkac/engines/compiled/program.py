@@ -144,6 +144,10 @@ class Program:
         error, message = self._by_position[self._entry(t)].checks[position]
         return error(f"{message}.")
 
+    def variant_for(self, t: int) -> Variant | None:
+        """The trace that holds at step `t`, unless the model raised there."""
+        return self._by_position.get(self._entry(t))
+
     def variant_at(self, t: int) -> int:
         """A number that tells the variant of step `t` from the others."""
         return self._entry(t) or -1 - t
