@@ -23,6 +23,7 @@ from feynkac.feynman_kac import (
     Guided,
     GuidedOptimal,
     Independent,
+    Twisted,
 )
 from feynkac.importance import WeightedSample, importance_sample
 from feynkac.inference import (
@@ -100,6 +101,7 @@ __all__ = [
     "Step",
     "TemperedSMC",
     "TemperedStep",
+    "Twisted",
     "UnscentedKalman",
     "WeightedSample",
     "collectors",

@@ -8,9 +8,8 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines import sweeps
 from feynkac.engines.clouds import stride_for
-from feynkac.engines.filters import WORK_PER_CALL
 from feynkac.engines.loop import run_steps
-from feynkac.engines.queues import claim, finish, serve_all
+from feynkac.engines.queues import WORK_PER_CALL, claim, finish, serve_all
 from feynkac.engines.records import Policy, Programs, Steps, keep_only, new_scratch
 from feynkac.native import native
 

@@ -12,17 +12,18 @@ from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiling import Compiled, all_dead, compile_filter
 from feynkac.engines.loop import run_steps
 from feynkac.engines.numpy_engine import NumpyProgram
+from feynkac.engines.queues import WORK_PER_CALL
 from feynkac.engines.records import NO_FAULT, Fault, Kept, Programs, Scratch, Steps, new_scratch
 from feynkac.engines.selection import Selection
 from feynkac.engines.tasks import Tasks
+from feynkac.engines.twisting import fitted
 from feynkac.errors import FeynkacError
-from feynkac.feynman_kac import FeynmanKac
+from feynkac.feynman_kac import FeynmanKac, Twisted
 from feynkac.feynman_kac.filtering import units_in
 from feynkac.native import for_fixed_types
 from feynkac.observations.units import name_the_unit
 
 NO_REFERENCE = np.empty((0, 0))
-WORK_PER_CALL = 100_000_000  # particles × steps × nodes
 _NO_LINEAGE, _NO_TRAIL, _NO_CHANCES = np.empty((0, 0), np.int64), np.empty((0, 0, 0)), np.empty(0)
 _THREADED_SIZE = 3000  # particles, below which threads would mostly wait for each other
 _THREADED_WORK = 200_000  # particles × steps in one call, below which starting a thread is a loss
@@ -73,6 +74,7 @@ class ParticleFilter:
         "_is_on_numpy",
         "_scratch",
         "_scratch_size",
+        "_subject",
         "engine",
         "feynman_kac",
         "programs",
@@ -89,6 +91,9 @@ class ParticleFilter:
     ) -> None:
         self.feynman_kac, self.engine = feynman_kac, engine
         self.selection = selection.for_units(units_in(feynman_kac))
+        if isinstance(feynman_kac, Twisted):
+            self.selection = self.selection.twisted()
+        self._subject: FeynmanKac | None = None
         self.tasks = tasks or Tasks.of(feynman_kac)
         self.programs: Compiled | None = None
         self._addresses: Programs | None = None
@@ -108,6 +113,14 @@ class ParticleFilter:
         given = self.feynman_kac, self.selection, self.engine, self.tasks
         return ParticleFilter, given, (None, {"_is_on_numpy": self._is_on_numpy})
 
+    @property
+    def subject(self) -> FeynmanKac:
+        """What is run: `feynman_kac`, or a copy with its twist, which is fitted on first need."""
+        if self._subject is None:
+            own = self.feynman_kac
+            self._subject = fitted(own, self.engine) if isinstance(own, Twisted) else own
+        return self._subject
+
     def prepare(self, state: FilterState) -> Compiled | None:
         """Compile the steps that remain, if need be. Return `None` if the next one needs NumPy."""
         t = state.n_taken
@@ -116,7 +129,7 @@ class ParticleFilter:
         if self.programs is not None and self.programs.move.has_kernel(t):
             return self.programs
         self.programs, layout = None, state.layout if t else None
-        programs = compile_filter(self.engine.compile, self.feynman_kac, self.tasks, t, layout)
+        programs = compile_filter(self.engine.compile, self.subject, self.tasks, t, layout)
         if programs is None:
             self._is_on_numpy = True
             return None
@@ -222,7 +235,7 @@ class ParticleFilter:
 
     def _run_on_numpy(self, state: FilterState, steps: Steps, keep: Keep) -> Stretch:
         """Take `steps` with the interpreted loop, and raise what the model raises at the first."""
-        subject, policy, tasks = self.feynman_kac, self.selection.policy, self.tasks
+        subject, policy, tasks = self.subject, self.selection.policy, self.tasks
         move = NumpyProgram(subject, tasks.move, policy.n, state.layout)
         programs = Programs(
             move,

@@ -68,7 +68,8 @@ def run_steps(
             _copy(cloud.values, kept.cloud)
             return t, children.fault.status, children.fault.culprit
         cloud = children
-        record(cloud, is_resampled, t - steps.start, kept, scratch)
+        ess = min(parents.ess, policy.n) if policy.is_twisted else cloud.ess
+        record(cloud, ess, is_resampled, t - steps.start, kept, scratch)
     return steps.stop, NO_FAULT.status, NO_FAULT.culprit
 
 
@@ -168,10 +169,12 @@ def move_and_weigh(
 
 
 @part_of_caller
-def record(cloud: Cloud, is_resampled: bool, row: int, kept: Kept, scratch: Scratch) -> None:
+def record(
+    cloud: Cloud, ess: float, is_resampled: bool, row: int, kept: Kept, scratch: Scratch
+) -> None:
     """Write what is kept of a step to `row` of each array, or to its only row."""
     summary = kept.records[min(row, len(kept.records) - 1)]
-    summary[ESS], summary[RESAMPLED] = cloud.ess, is_resampled
+    summary[ESS], summary[RESAMPLED] = ess, is_resampled
     summary[LOG_Z], summary[INCREMENT] = cloud.log_z, cloud.log_total
     if len(summary) > MOMENTS:
         pool_moments(scratch.tally.sums, scratch.tally.moments, summary[MOMENTS:])

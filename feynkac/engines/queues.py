@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Indices
-from feynkac.engines.filters import WORK_PER_CALL
 from feynkac.native import borrowing
 from feynkac.native.pointers import call, increase, read, write
 from feynkac.resources.threads import start_helper, yield_address
 
+WORK_PER_CALL = 100_000_000  # particles × steps × nodes
 _COUNT, _N_CLAIMED, _N_READY, _N_DONE, _IS_CANCELLED, _YIELD = range(6)
 _PATIENCE = 2000  # times to give way while helpers start: about a millisecond
 _THREADED_WORK = 600_000  # nodes × particles × steps, below which waking a thread is a loss

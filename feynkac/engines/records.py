@@ -44,6 +44,9 @@ class Policy(NamedTuple):
     restarts: np.ndarray = np.zeros(0, bool)
     """A mask of the steps at which a unit of a panel begins. Resampling before them leaves no
     trace of one unit in the weights of the next."""
+    is_twisted: bool = False
+    """Whether to record the effective sample size of the scores by which a step chose ancestors.
+    In a twisted filter, that and not the weights' own says how well the run is going."""
 
 
 class Hooks(NamedTuple):

@@ -57,6 +57,10 @@ class Selection:
             return self
         return attrs.evolve(self, policy=self.policy._replace(restarts=units.first_rows()))
 
+    def twisted(self) -> "Selection":
+        """The same for a twisted filter."""
+        return attrs.evolve(self, policy=self.policy._replace(is_twisted=True))
+
     @property
     def has_functions(self) -> bool:
         """Whether the user's code must be called, which native code cannot do."""

@@ -4,6 +4,7 @@ from feynkac.feynman_kac.base import FeynmanKac
 from feynkac.feynman_kac.filtering import Bootstrap, Filtering
 from feynkac.feynman_kac.guided import Guided, Independent
 from feynkac.feynman_kac.optimal import Auxiliary, GuidedOptimal
+from feynkac.feynman_kac.twisted import Twisted
 
 __all__ = [
     "Auxiliary",
@@ -13,4 +14,5 @@ __all__ = [
     "Guided",
     "GuidedOptimal",
     "Independent",
+    "Twisted",
 ]

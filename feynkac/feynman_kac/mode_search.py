@@ -90,15 +90,21 @@ def find_mode(state: Whitening) -> Search:
     return Search.of(iterate(one_pass, start.flattened(), _MAX_PASSES), d)
 
 
+def narrowed(axes: list[Vector], curvature: list[Vector]) -> tuple[list[Vector], list[Vector]]:
+    """The Cholesky factor of a `curvature` along `axes`, and the axes along which it is I."""
+    factor = _positive_factor(curvature, [axis[-1] for axis in axes])
+    new: list[Vector] = []
+    for axis, row in zip(axes, factor, strict=True):
+        rest = plus(axis, combine(new, row[:-1]), -1.0) if new else axis
+        new.append(scaled(rest, 1 / row[-1]))
+    return factor, new
+
+
 def _try_step(state: Whitening, best: Search) -> tuple[Search, Array, Array]:
     """The search after the step; whether that is finite; and whether the width has settled."""
     z = plus(best.z, best.step)
     value, gradient, curvature = _derivatives(state, z, best.axes)
-    factor = _positive_factor(curvature, [axis[-1] for axis in best.axes])
-    axes: list[Vector] = []
-    for axis, row in zip(best.axes, factor, strict=True):
-        rest = plus(axis, combine(axes, row[:-1]), -1.0) if axes else axis
-        axes.append(scaled(rest, 1 / row[-1]))
+    factor, axes = narrowed(best.axes, curvature)
     in_widths = solve_lower(factor, gradient)
     step, radius = combine(axes, in_widths), 2 * best.radius
     fraction = np.minimum(1.0, radius / np.sqrt(dot(step, step)))

@@ -1,11 +1,11 @@
 """A Gaussian transition, conditioned on the parts of the observation that have no noise."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 
 from feynkac.arrays import Array, require
-from feynkac.distributions import Distribution
 from feynkac.distributions.location_scale import LOG_SQRT_2PI
 from feynkac.feynman_kac.components import Vector, dot, plus, reciprocal_or_zero, scaled
 from feynkac.feynman_kac.linear import (
@@ -20,7 +20,7 @@ from feynkac.feynman_kac.target import Part, parts_of, width_of
 from feynkac.feynman_kac.whitening import Whitening
 
 
-def pinned(state: Whitening, linear: list[Distribution | None]) -> Whitening:
+def pinned(state: Whitening, linear: Sequence[object]) -> Whitening:
     """`state`, conditioned on those of the `linear_parts` that lack noise at this step, if any."""
     if not any(linear):
         return state

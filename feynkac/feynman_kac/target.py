@@ -40,7 +40,7 @@ class Target:
         """`log_likelihood` without raising, and whether the observation's law is valid at `x`."""
         with tolerating_violations() as conditions:
             value = self.log_likelihood(x)
-        return value, all_of(_by_particle(condition, len(x)) for condition in conditions)
+        return value, all_hold(conditions, len(x))
 
     def log_joint(self, x: Array, log_prior: Array) -> Array:
         """log f + log g, given log f. Where f is 0, the observation's law need not be defined."""
@@ -113,6 +113,11 @@ def all_of(conditions: Iterable[Array]) -> Array:
     """Where every one of the `conditions` holds."""
     first, *others = [*conditions] or [np.True_]
     return functools.reduce(operator.and_, others, first)
+
+
+def all_hold(conditions: list[Array], n: int) -> Array:
+    """For which of `n` particles all the `conditions` from `tolerating_violations` hold."""
+    return all_of(_by_particle(condition, n) for condition in conditions)
 
 
 def _by_particle(condition: Array, n: int) -> Array:

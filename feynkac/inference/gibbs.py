@@ -10,6 +10,7 @@ from feynkac.arrays import Floats, read_only
 from feynkac.collectors.base import Collector
 from feynkac.errors import DegenerateWeightsError, ModelError, whole_number
 from feynkac.feynman_kac import Bootstrap
+from feynkac.feynman_kac.twisted import refuse_twisted
 from feynkac.inference.chains import Chains, ChainStep
 from feynkac.inference.faults import Faults
 from feynkac.inference.moves import is_accepted
@@ -110,6 +111,7 @@ class ParticleGibbs(Chains[_State]):
         executor: Any = None,
         rng: Seed = None,
     ) -> None:
+        refuse_twisted(inner, "ParticleGibbs", "Use PMMH, and its sample_paths for the states.")
         problem = Problem(
             model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
         )

@@ -10,6 +10,7 @@ from feynkac.collectors.base import Collector
 from feynkac.collectors.summaries import STATE_MOMENTS
 from feynkac.engines import clouds
 from feynkac.feynman_kac import Bootstrap
+from feynkac.feynman_kac.twisted import refuse_twisted
 from feynkac.inference import tuning
 from feynkac.inference.faults import Faults
 from feynkac.inference.panel_forecasts import forecast_units
@@ -152,6 +153,7 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         executor: Any = None,
         rng: Seed = None,
     ) -> None:
+        refuse_twisted(inner, "SMC2", "Use TemperedSMC or PMMH, or another inner filter.")
         problem = Problem(
             model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
         )

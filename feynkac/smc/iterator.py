@@ -21,6 +21,7 @@ from feynkac.engines.watching import FieldWatch
 from feynkac.errors import DegeneracyWarning, FeynkacError, ModelError, warn, whole_number
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.feynman_kac.filtering import Filtering, observations_of, units_in
+from feynkac.feynman_kac.twisted import refuse_twisted
 from feynkac.models.panel import PanelModel, simulate_units
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.naming import labelled_summaries
@@ -113,6 +114,12 @@ class SMC(Run[Step, Result]):
         self._schedule, self._keep_history = schedule, bool(keep_history)
         self._n_threads = thread_count(n_threads)
         self._given_collectors = given = as_collectors(collectors)
+        if given:
+            refuse_twisted(
+                feynman_kac,
+                "collectors",
+                "Use Auxiliary for filtering, or keep_history=True and backward_sample for paths.",
+            )
         # Alone, the state's moments are left to the engine, which need not then stop each step.
         has_moments = given == (STATE_MOMENTS,)
         self._collectors = () if has_moments else given
@@ -190,6 +197,7 @@ class SMC(Run[Step, Result]):
         For a `Panel`, `unit` is the label of its last unit or of a new one.
         """
         before = self._filtering("update")
+        refuse_twisted(before, "update", "Use Auxiliary, which looks one observation ahead.")
         extended = before.with_observations(before.observed_model.observations.append(y, unit))
         while not self._is_finished():
             self._advance()
@@ -210,6 +218,8 @@ class SMC(Run[Step, Result]):
         filtering, start, generator = self._filtering("forecast"), self.t + 1, as_generator(rng)
         if filtering.n_steps:
             self._latest()  # a forecast that ignored the data would be a surprise
+        if not self._is_finished():
+            refuse_twisted(filtering, "a forecast before its last step", "Call run() first.")
         horizon, n_draws = forecast_size(horizon, n_draws)
         observed = filtering.observed_model
         if isinstance(model := observed.model, PanelModel):

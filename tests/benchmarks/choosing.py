@@ -9,16 +9,17 @@ import numpy as np
 
 import feynkac as fk
 from tests.benchmarks import problems
-from tests.benchmarks.report import at_most, duration, number
+from tests.benchmarks.report import at_least, at_most, duration, number
 
 N_PARTICLES = 1000
 FILTERS = {
     "Bootstrap": {},
     "GuidedOptimal": {"feynman_kac": "GuidedOptimal"},
     "Auxiliary": {"feynman_kac": "Auxiliary"},
+    "Twisted": {"feynman_kac": "Twisted"},
 }
 """The options of the job `particle_filter` that run each filter."""
-GAUSSIAN = ("GuidedOptimal", "Auxiliary")
+GAUSSIAN = ("GuidedOptimal", "Auxiliary", "Twisted")
 """The filters that serve any model with a Gaussian transition."""
 
 
@@ -41,28 +42,36 @@ def cases():
     sharp, robust = problems.PARAMETERS["level"], {"state_sd": 0.3, "observation_sd": 1.0}
     outliers = np.array(problems.series("level", **robust))
     outliers[25::50] += 15
+    safe = (("Twisted", "Variance", at_most(2)),)
     return [
         Case(
             "Volatility of EUR/USD",
             "volatility",
             {"mu": -1.0, "rho": 0.98, "sigma": 0.12},
             fk.datasets.eur_usd_returns(),
-            targets=(("GuidedOptimal", "Time", at_most(4)),),
+            targets=(("GuidedOptimal", "Time", at_most(4)), ("Twisted", "Gain", at_least(200))),
         ),
-        _thalamus(0.11),
-        _thalamus(0.01),
+        _thalamus(0.11, gain=100),
+        _thalamus(0.01, gain=10_000),
         Case("Local level, sharply observed", "level", sharp, problems.series("level")),
-        Case("Local level, Student-t with outliers", "robust level", robust, outliers),
         Case(
-            "Non-linear growth", "growth", {}, fk.models.NonlinearGrowth().simulate(100, rng=1)[1]
+            "Local level, Student-t with outliers", "robust level", robust, outliers, targets=safe
+        ),
+        Case(
+            "Non-linear growth",
+            "growth",
+            {},
+            fk.models.NonlinearGrowth().simulate(100, rng=1)[1],
+            targets=safe,
         ),
         Case("UCSV on US inflation", "ucsv", {"gamma": 0.2}, fk.datasets.us_inflation()),
     ]
 
 
-def _thalamus(variance):
+def _thalamus(variance, gain):
     title, parameters = f"Thalamus, variance {variance}", {"rho": 0.99, "variance": variance}
-    return Case(title, "thalamus", parameters, fk.datasets.thalamus())
+    targets = (("Twisted", "Gain", at_least(gain)),)
+    return Case(title, "thalamus", parameters, fk.datasets.thalamus(), targets=targets)
 
 
 def efficiency(bench):

@@ -121,9 +121,16 @@ class Program:
         inputs = (each for variant in self.variants for each in variant.inputs.values())
         return sorted({each.term.position for each in inputs})
 
-    def copies(self, replay: Replay, rows: Indices) -> Copies:
-        """This program for the parameter values in these `rows` of `replay`."""
+    def copies(
+        self, replay: Replay, rows: Indices, own: Mapping[int, Indices] = _NOTHING
+    ) -> Copies:
+        """This program for the parameter values in these `rows` of `replay`.
+
+        `own` maps the address of a table to those of the tables that the copies read instead.
+        """
         words = np.repeat(self._words[None], len(rows), axis=0)
+        for address, addresses in own.items():
+            words[:, self._words == address] = addresses[:, None]
         memory: list[object] = [self, words]
         for (position, is_table), (places, elements) in self._places.items():
             batch = np.ascontiguousarray(replay.batches[position][rows]).reshape(len(rows), -1)

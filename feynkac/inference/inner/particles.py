@@ -17,6 +17,7 @@ from feynkac.engines.compiling import Compiled, compile_for_all
 from feynkac.engines.filters import Keep, ParticleFilter
 from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
+from feynkac.engines.twisting import fitted_for_all
 from feynkac.errors import ModelError
 from feynkac.inference.builders import Builder
 from feynkac.inference.filter_bank import Bank
@@ -74,6 +75,7 @@ class ParticleInner(Inner[Compiled]):
         built = builder.traced(builder.filter_at, trace)
         if isinstance(built, Refusal):
             return built, []
+        built = fitted_for_all(*built, trace, self.engine, self.n_threads)
         programs = compile_for_all(self.engine, *built, start, self._layout if start else None)
         return programs, [] if isinstance(programs, Refusal) else programs.terms
 
