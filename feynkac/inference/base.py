@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -26,15 +26,21 @@ from feynkac.running.run import Run, stray_stop
 _MANY_FAULTS, _SHARE_OF_FAULTS = 10, 0.1
 
 
-_OF_STATES = {"mean": 2, "variance": 2, "path": 4}
-"""The summaries that describe the state, and their number of axes if that is a vector."""
+class StepSummary(Protocol):
+    """A sampler's named tuple for one step."""
+
+    @property
+    def t(self) -> int:
+        """The step's number."""
+
+    def _asdict(self) -> dict[str, Any]: ...
 
 
 class State(Protocol):
     """What the state of every sampler has. It is immutable, and a step replaces it whole."""
 
     @property
-    def step(self) -> Any:
+    def step(self) -> StepSummary:
         """The latest step's summary, which is the sampler's own named tuple."""
 
     @property
@@ -63,6 +69,8 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
 
     _format_version = 2
     _is_by_time: ClassVar[bool] = False
+    _of_states: ClassVar[dict[str, int]] = {}
+    """The summaries that describe the hidden state, and their number of axes if it is a vector."""
 
     def __init__(
         self,
@@ -93,18 +101,18 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
     @property
     def step(self) -> StepT:
         """The summary of the latest step."""
-        return self._latest().step
+        return cast(StepT, self._latest().step)
 
     @property
     def summaries(self) -> dict[str, np.ndarray]:
         """What has been collected so far, also after an error."""
         found = self._summaries.read(self.t + 1)
-        vectors = [name for name, ndim in _OF_STATES.items() if np.ndim(found.get(name, 0)) == ndim]
-        if not vectors:
+        vectors = [
+            name for name, ndim in self._of_states.items() if np.ndim(found.get(name, 0)) == ndim
+        ]
+        if not vectors or self._problem.is_static:
             return found
-        values, weights = self._weighted_values()
-        components = self._problem.components_at(values[weights.argmax()])
-        return labelled_summaries(found, vectors, components)
+        return labelled_summaries(found, vectors, self._problem.components_at(self._valid_values()))
 
     @property
     def posterior(self) -> Posterior:
@@ -139,7 +147,7 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
         self._warn_of_faults(new.faults)
         if self._is_finished():
             self._warn_of_trouble()
-        return new.step
+        return self.step
 
     def __repr__(self) -> str:
         names = ", ".join(self._problem.prior.names)
@@ -182,6 +190,10 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
         row = self._latest().step._asdict()
         del row["t"]
         return row
+
+    def _valid_values(self) -> Floats:
+        """One current parameter vector for which the model is known to be valid."""
+        return self._latest().values[0]
 
     def _evidence(self) -> tuple[float, float] | tuple[None, None]:
         """The log-evidence and its standard error, if the sampler estimates them."""

@@ -1,7 +1,7 @@
 """Makes the model, and the filter, that a parameter vector stands for."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -14,6 +14,8 @@ from feynkac.engines.compiled.parameters.functions import (
 )
 from feynkac.engines.compiled.parameters.recipes import Trace
 from feynkac.errors import ModelError
+from feynkac.exact.base import ExactFilter
+from feynkac.feynman_kac import FeynmanKac
 from feynkac.inference.priors import Prior
 from feynkac.models import StateSpaceModel, StaticModel
 from feynkac.models.panel import for_all_rows
@@ -24,6 +26,9 @@ ModelFunction: TypeAlias = Callable[
     ..., StateSpaceModel | StaticModel | Mapping[Any, StateSpaceModel | StaticModel]
 ]
 """What a user passes as ``model``: a class or function that takes the parameters by name."""
+Subject: TypeAlias = FeynmanKac | ExactFilter
+InnerClass: TypeAlias = Callable[..., Subject]
+"""What a user passes as ``inner``: it is called as ``inner(model, data)``."""
 BuiltT = TypeVar("BuiltT")
 
 _N_TRIES = 200  # draws from the prior among which to look for a valid model
@@ -38,7 +43,7 @@ class Builder:
 
     model: ModelFunction
     prior: Prior
-    inner: Callable[..., Any]
+    inner: InnerClass
     observations: Observations
 
     def model_at(self, row: Array) -> StateSpaceModel:
@@ -54,17 +59,28 @@ class Builder:
             raise ModelError("Either every unit's model must be a StaticModel, or none.")
         return for_all_rows({unit: distinct[id(model)] for unit, model in given.items()}, units)
 
-    def filter_at(self, row: Array) -> Any:
+    def filter_at(self, row: Array) -> Subject:
         """``inner(model, data)``: a `FeynmanKac` model, or an exact filter."""
-        return self.filter_for(self.prior.arguments(row))
+        return self._filter_for(self.prior.arguments(row))
 
-    def filter_for(self, arguments: Mapping[str, Any]) -> Any:
-        """`filter_at` for the model's keyword `arguments`."""
+    def _filter_for(self, arguments: Mapping[str, Any]) -> Subject:
         constructor = getattr(self.inner, "func", self.inner).__init__
         # A constructor that the user wrote expects its data as an array.
         is_ours = getattr(constructor, "__module__", "").startswith("feynkac.")
         data = self.observations if is_ours else self.observations.values
         return self.inner(self._model_for(arguments), data)
+
+    def feynman_kac_at(self, row: Array) -> FeynmanKac:
+        """`filter_at`, where `inner` is known to be a particle filter."""
+        return cast(FeynmanKac, self.filter_at(row))
+
+    def feynman_kac_for(self, arguments: Mapping[str, Any]) -> FeynmanKac:
+        """`feynman_kac_at` for the model's keyword `arguments`."""
+        return cast(FeynmanKac, self._filter_for(arguments))
+
+    def exact_filter_at(self, row: Array) -> ExactFilter:
+        """`filter_at`, where `inner` is known to be an exact filter."""
+        return cast(ExactFilter, self.filter_at(row))
 
     def traced(
         self, build: Callable[[Array], BuiltT], trace: Trace

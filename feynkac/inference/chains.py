@@ -8,7 +8,7 @@ import numpy as np
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector
 from feynkac.errors import CheckpointError, FeynkacError, whole_number
-from feynkac.inference import tuning
+from feynkac.inference import diagnostics, tuning
 from feynkac.inference.base import Sampler, State
 from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import joined
@@ -26,9 +26,9 @@ from feynkac.results.summaries import Summaries
 _CANDIDATES_PER_CHAIN = 10
 _MAX_SEARCHES = 20
 _N_ADAPTATIONS, _MIN_ADAPTATION_GAP = 20, 10
-_MAX_R_HAT, _MIN_ESS, _MIN_ACCEPTANCE = 1.05, 50, 0.02
-_INDEPENDENT, _ROUGH_SHORTEST = 0.7, 0.01
-_MAX_PILOT_SIZE, _WARMUP_PER_PILOT = 1000, 2
+_MAX_R_HAT, _MIN_ESS, _MIN_ACCEPTANCE, _MAX_SPREAD_ERROR = 1.05, 50, 0.02, 0.12
+_ROUGH_SHORTEST = 0.01
+_EXACT_PILOT_SIZES, _EXACT_PILOT_STEPS = (250, 2000), 500_000
 _MAX_CLOUD = 4000
 
 
@@ -137,19 +137,15 @@ class Chains(Sampler[ChainStep, ChainStateT]):
         what = f"{self._n_chains} chains of {n_iterations} iterations"
         require_memory(size, what, "Use fewer of either.")
 
-    def _starting_points(
-        self, rng: np.random.Generator, faults: Faults
-    ) -> tuple[Population, Ellipsoid, Floats]:
+    def _starting_points(self, faults: Faults) -> tuple[Population, Ellipsoid, Floats]:
         """Each chain's best of a few prior draws, or members of the pilot run if there is one.
 
         Also returns the shape of the cloud from which they were picked, and that cloud.
         """
         problem, stop, n = self._problem, len(self._problem.observations), self._n_chains
+        rng = self._streams.generator("start")
         if self._has_pilot:
-            size = self._n_warmup * n // _WARMUP_PER_PILOT if problem.is_exact else 0
-            n_x, pilot = tuning.pilot(
-                problem, rng, max(tuning.PILOT_SIZE, min(size, _MAX_PILOT_SIZE))
-            )
+            n_x, pilot = tuning.pilot(problem, rng, self._pilot_size())
             members, ellipsoid = pilot.population.points, pilot.ellipsoid
         else:
             n_x, members, ellipsoid = self._n_x, None, None
@@ -179,6 +175,15 @@ class Chains(Sampler[ChainStep, ChainStateT]):
         )
         assert ellipsoid is not None
         return Population(points, joined([start.bank for start in starts])), ellipsoid, origin
+
+    def _pilot_size(self) -> int:
+        """Where likelihoods are cheap, a large pilot pays for itself by a better proposal."""
+        problem = self._problem
+        if not problem.is_exact:
+            return tuning.PILOT_SIZE
+        affordable = _EXACT_PILOT_STEPS // len(problem.observations)
+        size = np.clip(affordable * (problem.engine_name != "numpy"), *_EXACT_PILOT_SIZES)
+        return max(tuning.PILOT_SIZE, min(int(size), self._n_warmup * self._n_chains))
 
     def _adapted(self, state: ChainStateT, t: int) -> tuple[Ellipsoid, Kernel]:
         """From time to time in the warm-up, refit to the later half of all chains so far."""
@@ -214,8 +219,7 @@ class Chains(Sampler[ChainStep, ChainStateT]):
             return Fitted(ellipsoid.student(), independent=0.0, shortest=_ROUGH_SHORTEST)
         if not self._has_pilot and not t:
             return Fitted(ellipsoid.student(), independent=0.5 * bool(cloud.shape[1]))
-        fitted = Fitted.to(cloud, None, ellipsoid)
-        return fitted._replace(independent=min(fitted.independent, _INDEPENDENT))
+        return Fitted.to(cloud, None, ellipsoid).for_chains()
 
     def _summarise(self) -> dict[str, Any]:
         state = self._latest()
@@ -238,7 +242,9 @@ class Chains(Sampler[ChainStep, ChainStateT]):
 
     def _diagnose(self) -> str | None:
         posterior, troubles = self.posterior, []
-        rates = self._trace.read(self.t + 1)["moved"][self._n_warmup :].mean(axis=0)
+        trace = self._trace.read(self.t + 1)
+        rates, u = trace["moved"][self._n_warmup :].mean(axis=0), trace["u"][self._n_warmup :]
+        errors = self._problem.prior.by_name(np.array(list(map(diagnostics.spread_error, u.T))))
         if self._problem.prior.size and rates.min() < _MIN_ACCEPTANCE:
             troubles.append(
                 f"chain {rates.argmin()} is stuck, accepting {rates.min():.1%} of its moves"
@@ -251,6 +257,8 @@ class Chains(Sampler[ChainStep, ChainStateT]):
             ess = np.min(sizes[name], where=varies, initial=np.inf)
             if r_hat > _MAX_R_HAT or ess < _MIN_ESS:
                 troubles.append(f"{name} has R-hat {r_hat:.2f} and {ess:.0f} effective draws")
+            elif (error := errors[name].max()) > _MAX_SPREAD_ERROR:
+                troubles.append(f"the sd of {name} has a standard error of {error:.0%}")
         if not troubles:
             return None
         if len(troubles) > 4:

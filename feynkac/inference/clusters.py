@@ -17,8 +17,9 @@ from feynkac.weights import effective_size
 
 PENALTY = 1.5
 """The log-likelihood that a parameter must gain. Akaike's 1 is too little for dependent points."""
+_LEAST_GAIN = 0.02  # in the cloud's mean log-density; less would hardly raise the acceptance rate
 _MAX_DEPTH, _PATIENCE = 6, 2
-_SPLIT_ITERATIONS, _FINAL_ITERATIONS = 6, 3
+_SPLIT_ITERATIONS, _FINAL_ITERATIONS = 6, 6
 _WIDE_SHARE, _WIDE_FREEDOM = 0.06, 4.0
 
 
@@ -38,7 +39,7 @@ class Clusters(NamedTuple):
 def find_clusters(u: Floats, weights: Floats) -> Clusters:
     """The clusters among the distinct points `u`."""
     whole = _fit(u, weights, np.ones((1, len(u))), 1)
-    leaves, _ = _divide(u, weights, whole, _MAX_DEPTH, _PATIENCE)
+    leaves, _ = _divide(u, weights / weights.sum(), whole, _MAX_DEPTH, _PATIENCE)
     if len(leaves) == 1:
         return whole
     members = np.zeros((len(leaves), len(u)))
@@ -74,17 +75,19 @@ def _divide(
     """The rows of each part into which `cluster` is best divided, and their joint score.
 
     Halving a cross or a ring gains nothing until the halves are halved too. So a cluster that is
-    plainly not Gaussian is split on trial, at most `patience` times in a row.
+    plainly not Gaussian is split on trial, at most `patience` times in a row. The `weights` are
+    shares of the whole cloud.
     """
-    undivided, weights = ([np.arange(len(u))], cluster.score), weights / weights.sum()
+    undivided, mass = ([np.arange(len(u))], cluster.score), weights.sum()
+    to_beat = cluster.score + _LEAST_GAIN / math.sqrt(mass)
     if not depth or len(u) < 4 * (u.shape[1] + 1):
         return undivided
-    is_above, is_gaussian = _cut(u, weights, cluster)
+    is_above, is_gaussian = _cut(u, weights / mass, cluster)
     if is_above.all() or not is_above.any():
         return undivided
     halves = _fit(u, weights, np.array([is_above, ~is_above], float), _SPLIT_ITERATIONS)
     is_first = halves.chances[0] > 0.5
-    is_better = halves.score > cluster.score and is_first.any() and not is_first.all()
+    is_better = halves.score > to_beat and is_first.any() and not is_first.all()
     if not is_better and (is_gaussian or not patience):
         return undivided
     is_first, patience = (is_first, _PATIENCE) if is_better else (is_above, patience - 1)
@@ -92,12 +95,12 @@ def _divide(
     for rows in (np.flatnonzero(is_first), np.flatnonzero(~is_first)):
         part = _fit(u[rows], weights[rows], np.ones((1, len(rows))), 1)
         own, its_score = _divide(u[rows], weights[rows], part, depth - 1, patience)
-        share = weights[rows].sum()
+        share = weights[rows].sum() / mass
         leaves += [rows[each] for each in own]
         score += share * (its_score + math.log(share))
     if is_better:
         return leaves, max(score, halves.score)
-    return (leaves, score) if score > cluster.score else undivided
+    return (leaves, score) if score > to_beat else undivided
 
 
 def _cut(u: Floats, weights: Floats, cluster: Clusters) -> tuple[np.ndarray, bool]:
@@ -145,7 +148,8 @@ def _estimate(
 ) -> None:
     """Fill in each cluster's share, mean and Cholesky factor.
 
-    A cluster with too few points for a covariance of its own borrows the pooled one.
+    A cluster with too few points for a covariance of its own borrows the pooled one. The loan
+    falls off steeply with their number, since a little of it would swamp a thin cluster's width.
     """
     (n, size), count = u.shape, len(shares)
     pooled, gap, doubts = np.zeros((size, size)), np.empty(size), np.empty(count)
@@ -173,7 +177,7 @@ def _estimate(
             for b in range(a + 1):
                 pooled[a, b] += scatter[a, b]
         shares[k] = mass
-        doubts[k] = min(1.0, ((size + 1) * squares / mass / mass) ** 2) if squares > 0 else 1.0
+        doubts[k] = min(1.0, ((size + 1) * squares / mass / mass) ** 6) if squares > 0 else 1.0
     for k in range(count):
         factor, doubt = factors[k], doubts[k]
         for a in range(size):

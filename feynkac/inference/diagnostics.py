@@ -40,6 +40,15 @@ def effective_draws(draws: Floats, *, is_ranked: bool = True) -> float:
     return scores.size / max(time, 1 / math.log10(scores.size))
 
 
+def spread_error(draws: Floats) -> float:
+    """The standard error of the draws' sd, as a share of it. Ranks hide a long stay in a tail."""
+    squares = np.square(draws - draws.mean())
+    if not squares.any():
+        return 0.0
+    squares /= squares.mean()
+    return float(squares.std() / 2 / math.sqrt(effective_draws(squares, is_ranked=False)))
+
+
 def _halves(draws: Floats) -> Floats:
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])

@@ -1,13 +1,15 @@
 """The states of many filters, one for each parameter value, kept side by side in arrays."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.clouds import LOG_Z, MOMENTS
 from feynkac.engines.compiled.graph import Layout
+
+Rows: TypeAlias = Indices | list[int] | slice
 
 
 class Bank(NamedTuple):
@@ -28,8 +30,8 @@ class Bank(NamedTuple):
         """Each filter's estimate for the steps taken."""
         return self.records[:, LOG_Z]
 
-    def take(self, rows: Indices | list[int]) -> "Bank":
-        """A copy of these filters."""
+    def take(self, rows: Rows) -> "Bank":
+        """These filters: a copy, unless `rows` is a slice."""
         return Bank(self.n_taken, self.n_x, self.layout, self.clouds[rows], self.records[rows])
 
     def overwrite(self, rows: np.ndarray, other: "Bank") -> None:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from concurrent.futures import Executor
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,14 +12,15 @@ from feynkac.collectors.base import Collector
 from feynkac.errors import DegenerateWeightsError, ModelError, whole_number
 from feynkac.feynman_kac import Bootstrap
 from feynkac.feynman_kac.twisted import refuse_twisted
+from feynkac.inference.builders import InnerClass, ModelFunction
 from feynkac.inference.chains import Chains, ChainStep
 from feynkac.inference.faults import Faults
-from feynkac.inference.moves import is_accepted
+from feynkac.inference.filter_bank import Bank
+from feynkac.inference.moves import Population, Target, is_accepted, pmmh_move
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Ellipsoid, Kernel
 from feynkac.inference.proposing import Proposal
-from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.resources.limits import require_memory
 from feynkac.schedules import Every, Schedule, as_schedule
@@ -52,7 +54,7 @@ class ParticleGibbs(Chains[_State]):
     .. math:: x \sim p(x \mid \theta, y), \qquad \theta \sim p(\theta \mid x, y).
 
     It is exact with as few as two particles. With every parameter fixed in the prior, it samples
-    paths alone.
+    paths alone. A `StaticModel` has paths with no components, which leaves a Gibbs sampler of θ.
 
     Parameters
     ----------
@@ -88,9 +90,11 @@ class ParticleGibbs(Chains[_State]):
     (100, 4, 3)
     """
 
+    _of_states: ClassVar[dict[str, int]] = {"path": 4}
+
     def __init__(
         self,
-        model: Callable[..., StateSpaceModel],
+        model: ModelFunction,
         prior: Mapping[str, Any],
         data: Any = (),
         *,
@@ -103,19 +107,19 @@ class ParticleGibbs(Chains[_State]):
         marginal: bool = True,
         proposal: Proposal | None = None,
         keep_paths: bool = False,
-        inner: Any = Bootstrap,
+        inner: InnerClass = Bootstrap,
         schedule: Schedule = _EVERY_STEP,
         collectors: Iterable[Collector] = (),
         engine: str = "auto",
         n_threads: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         rng: Seed = None,
     ) -> None:
         refuse_twisted(inner, "ParticleGibbs", "Use PMMH, and its sample_paths for the states.")
         problem = Problem(
             model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
         )
-        if problem.is_exact:
+        if problem.is_exact and not problem.is_static:
             raise ModelError("ParticleGibbs needs a particle filter. With an exact one, use PMMH.")
         super().__init__(problem, n_x, n_iterations, n_chains, n_warmup, proposal, collectors, rng)
         n_x = 2 if n_x == "auto" else whole_number("n_x", n_x, 2)
@@ -139,19 +143,10 @@ class ParticleGibbs(Chains[_State]):
     def _take_step(self, state: _State | None, faults: Faults) -> _State:
         t = self.t + 1
         rng = self._streams.generator("iteration", t)
-        state = state or self._start(rng, faults)
-        points, log_scales = state.points, state.log_scales
-        ellipsoid, kernel = self._adapted(state, t)
-        systems = [
-            self._system(values, path, state.n_x, rng)
-            for values, path in zip(points.values, state.paths, strict=True)
-        ]
-        if self._is_marginal and points.u.size:
-            points = self._marginal_move(points, systems, kernel, state.n_x, rng, faults)
-        engine = self._problem.engine
-        paths = np.stack(
-            [each.draw_path(engine, rng, is_backward=self._is_backward) for each in systems]
-        )
+        state = state or self._start(faults)
+        log_scales, (ellipsoid, kernel) = state.log_scales, self._adapted(state, t)
+        update = self._without_paths if self._problem.is_static else self._with_new_paths
+        points, paths = update(state, kernel if self._is_marginal else None, rng, faults)
         is_free = np.ones(points.u.shape[1], bool)
         if self._conditional is not None:
             points, is_free = self._draw_conditionally(points, paths, rng)
@@ -174,8 +169,8 @@ class ParticleGibbs(Chains[_State]):
             state.n_x,
         )
 
-    def _start(self, rng: np.random.Generator, faults: Faults) -> _State:
-        (points, bank), ellipsoid, origin = self._starting_points(rng, faults)
+    def _start(self, faults: Faults) -> _State:
+        (points, bank), ellipsoid, origin = self._starting_points(faults)
         return _State(
             ChainStep(-1, True, math.nan),
             faults,
@@ -189,6 +184,34 @@ class ParticleGibbs(Chains[_State]):
             n_x=bank.n_x,
         )
 
+    def _with_new_paths(
+        self, state: _State, kernel: Kernel | None, rng: np.random.Generator, faults: Faults
+    ) -> tuple[Points, np.ndarray]:
+        """Conditional SMC, then the marginal move if there is a `kernel`, then a path from each."""
+        points, engine = state.points, self._problem.engine
+        systems = [
+            self._system(values, path, state.n_x, rng)
+            for values, path in zip(points.values, state.paths, strict=True)
+        ]
+        if kernel is not None and points.u.size:
+            points = self._marginal_move(points, systems, kernel, state.n_x, rng, faults)
+        paths = [each.draw_path(engine, rng, is_backward=self._is_backward) for each in systems]
+        return points, np.stack(paths)
+
+    def _without_paths(
+        self, state: _State, kernel: Kernel | None, rng: np.random.Generator, faults: Faults
+    ) -> tuple[Points, np.ndarray]:
+        """What is left of `_with_new_paths` for a static model: an exact marginal move."""
+        points, problem = state.points, self._problem
+        if kernel is not None and points.u.size:
+            chains = Population(points, self._exact_filters(points, Faults()))
+            points = pmmh_move(Target(problem, faults), chains, kernel, rng)[0].points
+        return points, np.empty((self._n_chains, len(problem.observations), 0))
+
+    def _exact_filters(self, points: Points, faults: Faults) -> Bank:
+        problem, keys = self._problem, np.zeros(len(points.u), np.int64)
+        return problem.run_with_keys(points, 1, len(problem.observations), keys, faults)
+
     def _system(
         self,
         values: Floats,
@@ -197,7 +220,7 @@ class ParticleGibbs(Chains[_State]):
         rng: np.random.Generator,
         attempts: int = _ATTEMPTS,
     ) -> ParticleSystem:
-        subject, engine = self._problem.build(values), self._problem.engine
+        subject, engine = self._problem.builder.feynman_kac_at(values), self._problem.engine
         try:
             return run_conditionally(subject, path, n_x, self._schedule, engine, rng)
         except DegenerateWeightsError:
@@ -277,9 +300,12 @@ class ParticleGibbs(Chains[_State]):
 
     def _log_target(self, points: Points, paths: np.ndarray, faults: Faults | None) -> Floats:
         problem = self._problem
+        if problem.is_static:
+            return points.log_prior + self._exact_filters(points, faults or Faults()).log_likelihood
 
         def of_path(i: int) -> float:
-            return log_density(problem.build(points.values[i]), paths[i], problem.engine)
+            subject = problem.builder.feynman_kac_at(points.values[i])
+            return log_density(subject, paths[i], problem.engine)
 
         return self._with_prior(points, of_path, faults)
 

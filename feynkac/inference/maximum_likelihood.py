@@ -12,7 +12,7 @@ from feynkac.display import html_table, text_table
 from feynkac.errors import DegeneracyWarning, warn
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
-from feynkac.inference.builders import ModelFunction
+from feynkac.inference.builders import InnerClass, ModelFunction
 from feynkac.inference.faults import Faults
 from feynkac.inference.peaks import find_peak
 from feynkac.inference.problems import Problem
@@ -74,7 +74,7 @@ def maximize_likelihood(
     data: Any,
     *,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    inner: Any = Bootstrap,
+    inner: InnerClass = Bootstrap,
     n_x: int | str = "auto",
     engine: str = "auto",
     n_threads: int | None = None,
@@ -149,11 +149,11 @@ class _Search:
     """One search, in the unconstrained space of `problem`'s parameters."""
 
     def __init__(
-        self, problem: Problem, n_x: Any, is_bounded: np.ndarray, rng: np.random.Generator
+        self, problem: Problem, n_x: int | str, is_bounded: np.ndarray, rng: np.random.Generator
     ) -> None:
         self.problem, self.is_bounded, self.rng = problem, is_bounded, rng
         self.stop, self.is_tuned = len(problem.observations), n_x == "auto"
-        self.n_x = tuning.FIRST_N_X if self.is_tuned else n_x
+        self.n_x = tuning.FIRST_N_X if isinstance(n_x, str) else n_x
         self.start = problem.prior.draw(1, rng).u[0]
         self.n_computed = 0
         self.refresh: Callable[[], None] = lambda: None

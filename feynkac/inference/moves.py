@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feynkac.arrays import Floats, Indices
+from feynkac.arrays import Floats
 from feynkac.engines.clouds import INCREMENT, MOMENTS
 from feynkac.inference.faults import Faults
-from feynkac.inference.filter_bank import Bank
+from feynkac.inference.filter_bank import Bank, Rows
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Kernel
@@ -20,9 +20,15 @@ class Population(NamedTuple):
     points: Points
     bank: Bank
 
-    def take(self, rows: Indices | list[int]) -> "Population":
-        """A copy of these members."""
+    def take(self, rows: Rows) -> "Population":
+        """These members: a copy, unless `rows` is a slice."""
         return Population(self.points.take(rows), self.bank.take(rows))
+
+    def replaced(self, mask: np.ndarray, other: "Population") -> "Population":
+        """The members of `other` where `mask` holds, and otherwise these."""
+        bank = self.bank.take(np.arange(len(mask)))
+        bank.overwrite(mask, other.bank)
+        return Population(self.points.replaced(mask, other.points), bank)
 
     def snapshot(self) -> dict[str, Any]:
         """What a checkpoint keeps."""

@@ -1,6 +1,7 @@
 """Particle marginal Metropolis–Hastings (Andrieu, Doucet and Holenstein)."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,16 +9,20 @@ import numpy as np
 from feynkac.arrays import Floats
 from feynkac.collectors.base import Collector
 from feynkac.feynman_kac import Bootstrap
+from feynkac.inference.builders import InnerClass, ModelFunction
 from feynkac.inference.chains import Chains, ChainStep
 from feynkac.inference.faults import Faults
+from feynkac.inference.filter_bank import Bank
 from feynkac.inference.moves import Population, Target, pmmh_move
+from feynkac.inference.prefetching import BLOCK, Prefetched
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
-from feynkac.inference.proposals import Ellipsoid, Kernel
+from feynkac.inference.proposals import Ellipsoid, Fitted, Kernel
 from feynkac.inference.proposing import Proposal
-from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import HALF, Schedule
+
+_PREFETCHED_WORK = 20_000_000  # particle-steps
 
 
 class _State(NamedTuple):
@@ -28,6 +33,7 @@ class _State(NamedTuple):
     origin: Floats
     kernel: Kernel
     moved: np.ndarray
+    ahead: Prefetched | None = None
 
     @property
     def points(self) -> Points:
@@ -49,8 +55,9 @@ class PMMH(Chains[_State]):
               \frac{p(\theta') \, \hat p(y \mid \theta') \, q(\theta \mid \theta')}
                    {p(\theta) \, \hat p(y \mid \theta) \, q(\theta' \mid \theta)}.
 
-    The proposal adapts during the warm-up only. A `DegeneracyWarning` tells of chains that stick
-    or disagree. ``summaries`` has each parameter's trace, shaped ``(n_iterations, n_chains)``.
+    Four proposals in five are draws from a fit to the posterior, and the rest are random walks.
+    The fit adapts during the warm-up only. A `DegeneracyWarning` tells of chains that stick or
+    disagree. ``summaries`` has each parameter's trace, shaped ``(n_iterations, n_chains)``.
 
     Parameters
     ----------
@@ -84,7 +91,7 @@ class PMMH(Chains[_State]):
 
     def __init__(
         self,
-        model: Callable[..., StateSpaceModel],
+        model: ModelFunction,
         prior: Mapping[str, Any],
         data: Any = (),
         *,
@@ -93,12 +100,12 @@ class PMMH(Chains[_State]):
         n_warmup: int | None = None,
         n_x: int | str = "auto",
         proposal: Proposal | None = None,
-        inner: Any = Bootstrap,
+        inner: InnerClass = Bootstrap,
         schedule: Schedule = HALF,
         collectors: Iterable[Collector] = (),
         engine: str = "auto",
         n_threads: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         rng: Seed = None,
     ) -> None:
         problem = Problem(
@@ -115,17 +122,37 @@ class PMMH(Chains[_State]):
         self._schedule, self._rows = schedule, np.arange(n_chains)
 
     def _take_step(self, state: _State | None, faults: Faults) -> _State:
-        t = self.t + 1
-        rng = self._streams.generator("iteration", t)
+        t, target, ahead = self.t + 1, Target(self._problem, faults), state and state.ahead
         if state is None:
-            population, ellipsoid, origin = self._starting_points(rng, faults)
+            chains, ellipsoid, origin = self._starting_points(faults)
             kernel = self._kernel(ellipsoid, origin, t)
         else:
-            population = Population(state.points, state.population.bank.take(self._rows))
-            origin, (ellipsoid, kernel) = state.origin, self._adapted(state, t)
-        population, moved, _ = pmmh_move(Target(self._problem, faults), population, kernel, rng)
+            chains, origin = state.population, state.origin
+            ellipsoid, kernel = self._adapted(state, t)
+        if isinstance(kernel, Fitted) and _is_independent(t, kernel):
+            if not ahead or t not in ahead.rows:
+                ahead = self._prefetch(target, kernel, chains.bank, t)
+            chains, moved = ahead.move(target, chains, t)
+        else:
+            walk = kernel._replace(independent=0.0) if isinstance(kernel, Fitted) else kernel
+            chains = Population(chains.points, chains.bank.take(self._rows))
+            rng = self._streams.generator("iteration", t)
+            chains, moved, _ = pmmh_move(target, chains, walk, rng)
         step = ChainStep(t, t < self._n_warmup, np.count_nonzero(moved) / len(moved))
-        return _State(step, faults, population, ellipsoid, origin, kernel, moved)
+        return _State(step, faults, chains, ellipsoid, origin, kernel, moved, ahead or None)
+
+    def _prefetch(self, target: Target, fitted: Fitted, like: Bank, t: int) -> Prefetched:
+        """The independent proposals from `t` on, for as long as they take a moment to run."""
+        work = self._n_chains * like.n_x * like.n_taken
+        count = max(_PREFETCHED_WORK // work, 1) if self._problem.engine_name != "numpy" else 1
+        block, adaptation = t // BLOCK, self._last_adaptation(t)
+        iterations = [
+            each
+            for each in range(t, min(t + count, (block + 1) * BLOCK, self._n_planned))
+            if _is_independent(each, fitted) and self._last_adaptation(each) == adaptation
+        ]
+        rng = self._streams.generator("independent", block, adaptation)
+        return Prefetched.draw(target, fitted, iterations, like, rng)
 
     def _summarise(self) -> dict[str, Any]:
         bank = self._latest().population.bank
@@ -149,3 +176,8 @@ class PMMH(Chains[_State]):
         return _State(
             ChainStep(**step), faults, population, ellipsoid, origin, kernel, saved["moved"]
         )
+
+
+def _is_independent(t: int, fitted: Fitted) -> bool:
+    """Independent proposals and random walks take turns, in the proportion that `fitted` asks."""
+    return int((t + 1) * fitted.independent) > int(t * fitted.independent)

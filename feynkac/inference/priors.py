@@ -10,6 +10,7 @@ import numpy as np
 from feynkac.arrays import Array, Floats
 from feynkac.distributions import Dirac, Distribution, as_distribution
 from feynkac.errors import ModelError
+from feynkac.inference.filter_bank import Rows
 from feynkac.inference.prior_laws import DependentLaw, FixedLaw, Slot, bounds_of
 from feynkac.inference.transforms import constrain, unconstrain
 
@@ -24,14 +25,17 @@ class Points(NamedTuple):
     values: Floats
     log_prior: Floats
 
-    def take(self, rows: Any) -> "Points":
+    def take(self, rows: Rows) -> "Points":
         """These rows."""
         return Points(self.u[rows], self.values[rows], self.log_prior[rows])
 
     def replaced(self, mask: np.ndarray, other: "Points") -> "Points":
         """The rows of `other` where `mask` holds, and otherwise these."""
+        column = mask[:, None]
         return Points(
-            *(np.where(mask, new.T, old.T).T for new, old in zip(other, self, strict=True))
+            np.where(column, other.u, self.u),
+            np.where(column, other.values, self.values),
+            np.where(mask, other.log_prior, self.log_prior),
         )
 
 
@@ -152,7 +156,7 @@ class Prior:
         self.size = columns.stop
 
 
-def require_matching_names(model: Any, prior: Prior, what: str = "prior") -> None:
+def require_matching_names(model: object, prior: Prior, what: str = "prior") -> None:
     """Raise a `ModelError` unless `model` can be called with just the names in `prior`."""
     if not callable(model):
         raise ModelError(
@@ -176,13 +180,13 @@ def require_matching_names(model: Any, prior: Prior, what: str = "prior") -> Non
         raise ModelError(f"The {what} does not fit {label}: {error}.") from None
 
 
-def _is_law(entry: Any) -> bool:
+def _is_law(entry: object) -> bool:
     return any(hasattr(entry, method) for method in ("logpdf", "logpmf", "rvs")) or hasattr(
         entry, "icdf"
     )
 
 
-def _is_function(entry: Any) -> bool:
+def _is_function(entry: object) -> bool:
     return callable(entry) and not _is_law(entry)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any, Self
 
 import attrs
@@ -13,10 +14,10 @@ from feynkac.engines.clouds import LOG_Z, FilterState, stride_for
 from feynkac.errors import ModelError
 from feynkac.exact.base import ExactFilter
 from feynkac.feynman_kac import Bootstrap
-from feynkac.inference.builders import Builder, ModelFunction
+from feynkac.inference.builders import Builder, InnerClass, ModelFunction, Subject
 from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import Bank, joined
-from feynkac.inference.inner import ExactInner, Inner, ParticleInner, Request, StaticInner
+from feynkac.inference.inner import ExactInner, ParticleInner, Request, StaticInner
 from feynkac.inference.priors import Points, Prior, require_matching_names
 from feynkac.models import StateSpaceModel
 from feynkac.models.laws import Laws
@@ -50,10 +51,10 @@ class Problem:
         prior: Mapping[str, Any],
         data: Any,
         *,
-        inner: Any,
+        inner: InnerClass,
         engine: str,
         n_threads: int | None,
-        executor: Any = None,
+        executor: Executor | None = None,
         schedule: Schedule = HALF,
     ) -> None:
         self.prior = Prior(prior)
@@ -64,14 +65,15 @@ class Problem:
         worker_count(executor)  # refuses what is not an executor
         self.engine, self.executor = Engine(engine, 0, _USUAL_N_FILTERS), executor
         self.noise_at_cap: float | None = None
-        self.is_static, kind = self.builder.is_static(), getattr(inner, "func", inner)
+        self.is_static = self.builder.is_static()
         if self.is_static and inner is not Bootstrap:
             raise ModelError("A StaticModel has no hidden state to filter, so leave out inner=.")
-        has_exact_filter = isinstance(kind, type) and issubclass(kind, ExactFilter)
-        self.is_exact = has_exact_filter or self.is_static
-        self._exact_engine = kind.engine_name if has_exact_filter else None
+        kind, self._exact_engine = getattr(inner, "func", inner), None
+        if isinstance(kind, type) and issubclass(kind, ExactFilter):
+            self._exact_engine = kind.engine_name
+        self.is_exact = self._exact_engine is not None or self.is_static
         given, schedule = (self.engine, thread_count(n_threads)), as_schedule(schedule)
-        self.filters: Inner[Any] = ParticleInner(*given, schedule)
+        self.filters: ParticleInner | ExactInner | StaticInner = ParticleInner(*given, schedule)
         if self.is_exact:
             self.filters = StaticInner(*given) if self.is_static else ExactInner(*given)
 
@@ -109,7 +111,7 @@ class Problem:
         with np.errstate(all="ignore"):
             return Laws(for_all_rows(self.model_at(values), self.observations.units)).components
 
-    def build(self, values: Floats) -> Any:
+    def build(self, values: Floats) -> Subject:
         """``inner(model, data)`` for one row of parameter values."""
         return self.builder.filter_at(values)
 
@@ -147,6 +149,19 @@ class Problem:
     ) -> Bank:
         """New filters for `points`, run to `stop`. Only `with_states` are the clouds kept."""
         keys = draw_keys(rng, len(points.u))
+        return self.run_with_keys(points, n_x, stop, keys, faults, with_states=with_states)
+
+    def run_with_keys(
+        self,
+        points: Points,
+        n_x: int,
+        stop: int,
+        keys: Indices,
+        faults: Faults,
+        *,
+        with_states: bool = False,
+    ) -> Bank:
+        """As `run`. Each filter's result follows from its own parameters and key alone."""
         if self.executor is None:
             return self._run_here(points, n_x, stop, keys, faults, with_states)
         parts = np.array_split(

@@ -15,6 +15,7 @@ from feynkac.weights import effective_size
 
 _DEGREES_OF_FREEDOM = 5.0
 _MIN_POINTS_PER_DIMENSION, _N_FOLDS = 6, 4
+_DEFENSIVE_SHARE, _DEFENSIVE_WIDENING, _IN_CHAINS = 0.25, 1.4, 0.8
 
 
 class Ellipsoid(NamedTuple):
@@ -96,9 +97,26 @@ class Fitted(NamedTuple):
         log_density += forward[is_independent]
         return Proposed(new, log_ratio + backward - forward, is_independent, log_density)
 
+    def for_chains(self) -> "Fitted":
+        """With more of the first, widest component, since a chain sticks where the fit is thin."""
+        shares, means, factors, freedoms = (each.copy() for each in self.mixture)
+        if len(shares) > 1:
+            shares *= (1 - _DEFENSIVE_SHARE) / shares[1:].sum()
+            shares[0] = _DEFENSIVE_SHARE
+            factors[0] *= _DEFENSIVE_WIDENING
+        mixture = Mixture(shares, means, factors, freedoms)
+        return self._replace(mixture=mixture, independent=min(self.independent, _IN_CHAINS))
+
+    def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """`n` independent draws, and the log-density of each."""
+        drawn = self._replace(independent=1.0).draw(np.tile(self.mixture.means[0], (n, 1)), rng)
+        return drawn.u, drawn.log_density
+
     def log_density(self, u: Floats) -> Floats:
         """The log-density of the independent draws at each row of `u`."""
-        z, log_jacobian = (u, 0.0) if self.funnel is None else self.funnel.straighten(u)
+        if self.funnel is None:
+            return self.mixture.log_density(u)
+        z, log_jacobian = self.funnel.straighten(u)
         return self.mixture.log_density(z) + log_jacobian
 
 

@@ -15,8 +15,9 @@ from feynkac.inference.scouts import scout
 from feynkac.resampling import systematic
 
 _MOVES_PER_FIT = 4
+_TOLERATED_MEMORY = 0.6
 _SHARE_OF_FINDS = 0.1
-_LOW_ACCEPTANCE, _FEWER_INDEPENDENT = 0.1, 0.4
+_GOOD_ACCEPTANCE, _LOW_ACCEPTANCE, _FEWER_INDEPENDENT = 0.55, 0.1, 0.4
 
 
 class Plan(NamedTuple):
@@ -154,8 +155,8 @@ class _Moves:
         importance: list[Floats] = []
         is_unmoved, is_mixed = np.ones(len(self.population.points.u), bool), False
         while not is_mixed and len(self.rates) < plan.n_moves:
-            is_stale = len(self.rates) >= self.next_fit or (self.rates and not importance)
-            if is_stale:
+            is_poor = len(self.rates) >= self.next_fit and self.rates[-1] < _GOOD_ACCEPTANCE
+            if is_poor or (self.rates and not importance):
                 self._refit(self.population.points.u, np.full(len(is_unmoved), 1 / len(is_unmoved)))
             self.population, moved, log_weights = pmmh_move(
                 self.target, self.population, self.kernel, self.rng
@@ -167,8 +168,11 @@ class _Moves:
                 is_mixed = _has_forgotten(start, self._features(), plan.memory)
         if len(importance) > _MOVES_PER_FIT:
             importance = importance[len(importance) // 2 :]
-        is_settled = plan.memory is None or (is_mixed and not _has_drifted(start, self._features()))
-        return is_settled, np.concatenate(importance)
+        if plan.memory is None:
+            return True, np.concatenate(importance)
+        # A few particles that stick in a tail can use up the moves, and yet do little harm.
+        is_mixed = is_mixed or _has_forgotten(start, self._features(), _TOLERATED_MEMORY)
+        return is_mixed and not _has_drifted(start, self._features()), np.concatenate(importance)
 
     def _refit(self, u: Floats, weights: Floats) -> None:
         """Fit to the cloud, and to the scouts' finds so that the particles can get there."""
@@ -196,7 +200,7 @@ class _Moves:
 
 
 def _standardised(start: Floats, now: Floats) -> tuple[Floats, Floats]:
-    """The features on the present scale, and below them their sizes, which show the spread.
+    """The features on the present scale, and below them their squares, which show the tails.
 
     They are clipped, so that a few far points cannot decide a test.
     """
@@ -204,7 +208,7 @@ def _standardised(start: Floats, now: Floats) -> tuple[Floats, Floats]:
         mean, sd = now.mean(axis=1, keepdims=True), now.std(axis=1, keepdims=True)
         is_varied = (sd > 1e-12 * np.abs(mean))[:, 0]
         before, after = (((x - mean) / sd)[is_varied].clip(-4, 4) for x in (start, now))
-    return np.vstack([before, np.abs(before)]), np.vstack([after, np.abs(after)])
+    return np.vstack([before, before**2 / 2]), np.vstack([after, after**2 / 2])
 
 
 def _has_forgotten(start: Floats, now: Floats, memory: float) -> bool:

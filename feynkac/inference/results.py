@@ -124,7 +124,7 @@ class Fit:
 
         def paths(values: np.ndarray, n: int, attempts: int = _ATTEMPTS) -> np.ndarray:
             try:
-                return problem.filters.paths(problem.build(values), n_x, n, stop, generator)
+                return problem.filters.paths(problem.builder, values, n_x, n, stop, generator)
             except DegenerateWeightsError:
                 if attempts == 1:
                     raise

@@ -20,7 +20,7 @@ from feynkac.randomness import Streams, draw_keys
 from feynkac.schedules import EssBelow, Schedule
 from feynkac.weights import effective_size, normalise
 
-_SCOUTING_RATIO, _FIRST_SCOUTING = 1.2, 8
+_SCOUTING_RATIO, _FIRST_SCOUTING, _FEWEST_SCOUTS = 1.2, 8, 0.1
 _TOO_STEEP, _RUNG, _MAX_RUNGS = 0.4, 0.4, 100
 _MIN_FRESH_SHARE = 0.1
 
@@ -72,7 +72,8 @@ class Learner(NamedTuple):
         t = old.swarm.population.bank.n_taken
         rates: list[float] = []
         is_due = self.schedule.rule.is_due(t, old.ess / self.n_theta)
-        finds = self.scout(old) if not is_due and _is_scouting_time(t) else None
+        is_scouting = self._least_ess and not is_due and _is_scouting_time(t)
+        finds = self.scout(old) if is_scouting else None
         resampled = is_due or (finds is not None and len(finds) > 0)
         if resampled:
             old = self._with_enough_particles(old, t)
@@ -103,10 +104,8 @@ class Learner(NamedTuple):
         return swarm._replace(population=Population(points, bank))
 
     def scout(self, weighted: Weighted) -> Floats:
-        """Points of high posterior mass far from the θ-particles, if the plan looks for them."""
-        swarm, n = weighted.swarm, round(self.plan.scouts * self.n_theta)
-        if not self._least_ess:
-            return swarm.population.points.u[:0]
+        """Points of high posterior mass far from the θ-particles."""
+        swarm, n = weighted.swarm, round(max(self.plan.scouts, _FEWEST_SCOUTS) * self.n_theta)
         rng = self.streams.generator("scouts", swarm.population.bank.n_taken)
         target = Target(self.problem, self.faults)
         return scout(target, swarm.population, weighted.weights, swarm.ellipsoid, n, rng)
@@ -158,7 +157,7 @@ class Learner(NamedTuple):
             return old
         self.problem.require_memory(self.n_theta, n_x, 3)
         if bank.n_taken and points.u.size:
-            fitted = Fitted.to(points.u, weights, ellipsoid)._replace(independent=1.0)
+            fitted = Fitted.to(points.u, weights, ellipsoid)
             if new := self._importance_sample(
                 old.swarm._replace(ellipsoid=ellipsoid), fitted, n_x, rng
             ):
@@ -172,11 +171,11 @@ class Learner(NamedTuple):
         self, swarm: Swarm, fitted: Fitted, n_x: int, rng: np.random.Generator
     ) -> Weighted | None:
         """Draws from `fitted` with filters of `n_x` particles, if their weights are even enough."""
-        problem, (points, bank) = self.problem, swarm.population
-        drawn = fitted.draw(np.tile(swarm.ellipsoid.mean, (self.n_theta, 1)), rng)
-        points = problem.prior.at(drawn.u)
+        problem, bank = self.problem, swarm.population.bank
+        u, log_density = fitted.sample(self.n_theta, rng)
+        points = problem.prior.at(u)
         bank = problem.run(points, n_x, bank.n_taken, rng, self.faults, with_states=True)
-        log_weights = points.log_prior + bank.log_likelihood - drawn.log_density
+        log_weights = points.log_prior + bank.log_likelihood - log_density
         if not np.any(log_weights > -np.inf):
             return None
         evidence = Evidence(normalise(log_weights)[1] - math.log(self.n_theta))

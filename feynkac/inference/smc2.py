@@ -1,7 +1,8 @@
 """SMC² (Chopin, Jacob and Papaspiliopoulos): sequential learning of parameters and states."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from feynkac.engines import clouds
 from feynkac.feynman_kac import Bootstrap
 from feynkac.feynman_kac.twisted import refuse_twisted
 from feynkac.inference import tuning
+from feynkac.inference.builders import InnerClass, ModelFunction
 from feynkac.inference.faults import Faults
 from feynkac.inference.panel_forecasts import forecast_units
 from feynkac.inference.posterior import Posterior
@@ -21,7 +23,6 @@ from feynkac.inference.rejuvenation import Swarm, mean_rate
 from feynkac.inference.results import Fit
 from feynkac.inference.sequential import Learner, Weighted
 from feynkac.inference.swarms import SwarmSampler
-from feynkac.models import StateSpaceModel
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator
 from feynkac.resampling import systematic
@@ -30,6 +31,7 @@ from feynkac.schedules import HALF, Schedule, as_schedule
 from feynkac.weights import weighted_moments
 
 _DRAWS_PER_EXACT_FILTER = 16
+_HEALTHY_SHARE = 0.25
 
 
 class SMC2Step(NamedTuple):
@@ -88,7 +90,8 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
     Parameters
     ----------
     model
-        A class or function that takes the prior's names and gives a `StateSpaceModel`.
+        A class or function that takes the prior's names and gives a `StateSpaceModel` or a
+        `StaticModel`.
     prior
         Maps each name to a distribution, a fixed value, or a function of other names that gives
         a distribution.
@@ -113,7 +116,8 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
     schedule
         When to rejuvenate.
     collectors
-        They see the states of all filters, weighted over θ too.
+        They see the states of all filters, weighted over θ too; for a `StaticModel`, the
+        θ-particles.
     keep_history
         Keep the parameters' posterior after every step.
     executor
@@ -133,10 +137,11 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
     """
 
     _is_by_time = True
+    _of_states: ClassVar[dict[str, int]] = {"mean": 2, "variance": 2}
 
     def __init__(
         self,
-        model: Callable[..., StateSpaceModel],
+        model: ModelFunction,
         prior: Mapping[str, Any],
         data: Any = (),
         *,
@@ -144,13 +149,13 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         n_x: int | str = "auto",
         n_moves: int | str = "auto",
         proposal: Proposal | None = None,
-        inner: Any = Bootstrap,
+        inner: InnerClass = Bootstrap,
         schedule: Schedule = HALF,
         collectors: Iterable[Collector] = (),
         keep_history: bool = False,
         engine: str = "auto",
         n_threads: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         rng: Seed = None,
     ) -> None:
         refuse_twisted(inner, "SMC2", "Use TemperedSMC or PMMH, or another inner filter.")
@@ -158,10 +163,12 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
             model, prior, data, inner=inner, engine=engine, n_threads=n_threads, executor=executor
         )
         super().__init__(problem, n_theta, n_x, n_moves, proposal, collectors, rng)
-        self._collectors = tuple(each for each in self._collectors if each != STATE_MOMENTS)
+        if not problem.is_static:  # the states' moments are always summarised
+            self._collectors = tuple(each for each in self._collectors if each != STATE_MOMENTS)
         self._schedule = as_schedule(schedule)
         self._past = Summaries() if keep_history else None
         self._before: Weighted | None = None
+        self._is_updating, self._last_examined = False, -1
         self._first_n_x = tuning.FIRST_N_X if self._n_x == "auto" else self._n_x
         problem.require_memory(self._n_theta, self._first_n_x, 3)
 
@@ -172,8 +179,13 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
 
     @property
     def particles(self) -> np.ndarray:
-        """The states of all filters together, which with `weights` average over θ."""
+        """The states of all filters together, which with `weights` average over θ.
+
+        A `StaticModel` has no states, so these are its parameter vectors, one a row.
+        """
         (points, bank), problem = self._latest().swarm.population, self._problem
+        if problem.is_static:
+            return read_only(points.values)
         if not problem.is_exact:
             assert bank.layout is not None
             states = clouds.read_particles(bank.clouds, bank.n_x, bank.layout)
@@ -189,6 +201,8 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
     def weights(self) -> Floats:
         """The weights of `particles`: each θ's weight times the weight within its filter."""
         bank, outer = self._latest().swarm.population.bank, self._weighted_values()[1]
+        if self._problem.is_static:
+            return read_only(outer)
         if self._problem.is_exact:
             return read_only(np.repeat(outer / _DRAWS_PER_EXACT_FILTER, _DRAWS_PER_EXACT_FILTER))
         with np.errstate(invalid="ignore"):  # a filter that has died has no weights
@@ -206,9 +220,10 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         while not self._is_finished():
             next(self)
         try:
-            self._problem = extended
+            self._problem, self._is_updating = extended, True
             return next(self)
         finally:
+            self._is_updating = False
             if not self._is_finished():
                 self._problem = before
 
@@ -300,16 +315,27 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
             )
         return np.full(n, 1 / n), self._simulate(before, 1, n, rng)[1][:, 0]
 
-    def _result(self) -> Fit:
-        # Steps cannot know that they are the last, or streaming would change them, so the final
-        # look for a lost mode is taken here.
-        if self._state is not None and len(self._learner(Faults()).scout(self._state.weighted)):
+    def _warn_of_trouble(self) -> None:
+        """A stream ends at every `update`, which therefore gets only a glance."""
+        state = self._latest()
+        if self._is_updating:
+            if state.step.resampled or state.step.ess < _HEALTHY_SHARE * self._n_theta:
+                super()._warn_of_trouble()
+            return
+        super()._warn_of_trouble()
+        self._last_examined = self.t
+        # Acting on a find would make the last step differ from the same step of a longer run.
+        if "mixing" not in self._warned_of and len(self._learner(Faults()).scout(state.weighted)):
             self._warn_once(
-                "lost",
+                "mixing",
                 "The fit is unreliable: much of the posterior lies far from the θ-particles, as "
                 "when the latest data favours another mode. Use TemperedSMC, which sees all the "
                 "data at once.",
             )
+
+    def _result(self) -> Fit:
+        if self._last_examined != self.t:
+            self._warn_of_trouble()
         return super()._result()
 
     def _history(self) -> tuple[Posterior, ...] | None:

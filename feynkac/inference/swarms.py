@@ -16,6 +16,7 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.proposing import Proposal
 from feynkac.inference.rejuvenation import Plan, Swarm
 from feynkac.randomness import Seed
+from feynkac.weights import effective_distinct
 
 _MAX_LOG_Z_ERROR = 0.5
 _MIN_ESS, _MIN_ESS_SHARE = 100, 0.1
@@ -62,13 +63,19 @@ class SwarmSampler(Sampler[StepT, SwarmStateT]):
         state = self._latest()
         return state.values, state.weights
 
+    def _valid_values(self) -> Floats:
+        state = self._latest()
+        return state.values[state.weights.argmax()]
+
     def _posterior(self, values: Floats, weights: Floats) -> Posterior:
         by_name = self._problem.prior.by_name
         return Posterior(by_name(values), weights, sizes=by_name(self._effective_sizes()))
 
     def _effective_sizes(self) -> Floats:
         state = self._latest()
-        return state.swarm.lineage.effective_sizes(state.weights, state.values)
+        swarm, weights = state.swarm, state.weights
+        n_distinct = effective_distinct(swarm.population.points.u.sum(axis=1), weights)
+        return np.minimum(swarm.lineage.effective_sizes(weights, state.values), n_distinct)
 
     def _evidence(self) -> tuple[float, float]:
         state = self._latest()
@@ -81,7 +88,7 @@ class SwarmSampler(Sampler[StepT, SwarmStateT]):
         """Why the fit as it stands should not be trusted. Trouble that has passed is no reason."""
         troubles, error, n = [], self._evidence()[1], self._n_theta
         sizes = self._problem.prior.by_name(self._effective_sizes())
-        collapses = np.flatnonzero(has_collapsed(self.summaries["ess"], n))
+        collapses = np.flatnonzero(has_collapsed(self._summaries.read(self.t + 1)["ess"], n))
         if error > _MAX_LOG_Z_ERROR and len(collapses):
             troubles.append(f"the θ-particles collapsed at step {collapses[-1]}")
         if not self._latest().swarm.is_settled:

@@ -1,7 +1,8 @@
 """Density-tempered SMC over the parameters (Duan and Fulop), with particle likelihoods."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +12,13 @@ from feynkac.collectors.base import Collector
 from feynkac.errors import DegenerateWeightsError
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tempering, tuning
+from feynkac.inference.builders import InnerClass, ModelFunction
 from feynkac.inference.faults import Faults
 from feynkac.inference.moves import Target
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposing import Proposal
 from feynkac.inference.rejuvenation import Swarm, mean_rate, rejuvenate
 from feynkac.inference.swarms import SwarmSampler
-from feynkac.models import StateSpaceModel
 from feynkac.randomness import Seed
 from feynkac.schedules import HALF, EssBelow
 from feynkac.weights import effective_size, normalise
@@ -80,7 +81,7 @@ class TemperedSMC(SwarmSampler[TemperedStep, _State]):
     ----------
     n_x
         The number of particles in each filter. ``"auto"`` chooses it by a pilot run, so that the
-        log-likelihood's variance at a central θ is at most 1, with a cap of 8192.
+        log-likelihood's variance at a central θ is at most 1.5, with a cap of 8192.
     schedule
         An `EssBelow`: each step raises λ until the ESS has fallen to its fraction.
     collectors
@@ -102,7 +103,7 @@ class TemperedSMC(SwarmSampler[TemperedStep, _State]):
 
     def __init__(
         self,
-        model: Callable[..., StateSpaceModel],
+        model: ModelFunction,
         prior: Mapping[str, Any],
         data: Any = (),
         *,
@@ -110,12 +111,12 @@ class TemperedSMC(SwarmSampler[TemperedStep, _State]):
         n_x: int | str = "auto",
         n_moves: int | str = "auto",
         proposal: Proposal | None = None,
-        inner: Any = Bootstrap,
+        inner: InnerClass = Bootstrap,
         schedule: EssBelow = HALF,
         collectors: Iterable[Collector] = (),
         engine: str = "auto",
         n_threads: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         rng: Seed = None,
     ) -> None:
         problem = Problem(
@@ -137,7 +138,9 @@ class TemperedSMC(SwarmSampler[TemperedStep, _State]):
         problem, t = self._problem, self.t + 1
         rng = self._streams.generator("step", t)
         if state is None:
-            n_x = tuning.pilot(problem, rng)[0] if self._n_x == "auto" else self._n_x
+            n_x = self._n_x
+            if n_x == "auto":
+                n_x = tuning.pilot(problem, rng, tolerated=tuning.TOLERATED_VARIANCE)[0]
             old = tempering.from_prior(problem, self._n_theta, n_x, rng, faults)
             before = Target(problem, faults, 0.0)
         else:

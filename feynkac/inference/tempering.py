@@ -13,7 +13,7 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.rejuvenation import Swarm
 from feynkac.weights import effective_size, normalise
 
-_N_BISECTIONS = 26
+_N_BISECTIONS = 20
 
 
 def from_prior(
@@ -62,7 +62,8 @@ def _largest_rise(
     log_weights, log_likelihood = log_weights[is_alive], log_likelihood[is_alive]
 
     def ess(rise: float) -> float:
-        return effective_size(normalise(log_weights + rise * log_likelihood)[0])
+        logs = log_weights + rise * log_likelihood
+        return effective_size(np.exp(logs - logs.max()))
 
     least = fraction * ess(0.0)
     if ess(room) >= least:

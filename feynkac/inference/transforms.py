@@ -1,7 +1,5 @@
 """Maps between a parameter's support and the whole real line, where proposals are made."""
 
-from typing import Any
-
 import numpy as np
 
 from feynkac.arrays import Floats, as_numpy
@@ -9,7 +7,7 @@ from feynkac.arrays import Floats, as_numpy
 _FAR = 700.0  # where a draw lands that has been rounded onto the edge of its support
 
 
-def constrain(u: Floats, low: Any, high: Any) -> tuple[Floats, Floats]:
+def constrain(u: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """The values in (`low`, `high`) for the points `u`, and log |d value / d u|.
 
     The map is logistic between two bounds, exponential from one, and the identity otherwise.
@@ -33,7 +31,7 @@ def constrain(u: Floats, low: Any, high: Any) -> tuple[Floats, Floats]:
     return np.where(u < 0, low + gap, high - gap), np.log(width) - distance - 2 * log_total
 
 
-def unconstrain(value: Floats, low: Any, high: Any) -> Floats:
+def unconstrain(value: Floats, low: Floats, high: Floats) -> Floats:
     """The inverse of `constrain`."""
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ TOLERATED_VARIANCE, TARGET_VARIANCE = 1.5, 0.7
 _N_REPLICATES = 48
 PILOT_SIZE = 64
 _NOISY_PILOT, _NOISY_STEPS = Plan(3, memory=0.5, scouts=0.5), 40
-_EXACT_PILOT, _EXACT_STEPS = Plan(40, memory=0.25, scouts=0.5), 300
+_EXACT_PILOT, _EXACT_STEPS = Plan(60, memory=0.2, scouts=0.5), 300
 
 
 def auto_or_number(name: str, value: Any, minimum: int = 1) -> Any:
@@ -36,7 +36,7 @@ def auto_or_number(name: str, value: Any, minimum: int = 1) -> Any:
 def most_central(points: Points, ellipsoid: Ellipsoid, weights: Floats | float = 1.0) -> Points:
     """The member nearest the mean, which unlike the mean is known to be valid."""
     distances = ellipsoid.distances(points.u) if points.u.size else np.zeros(len(points.u))
-    return points.take([np.argmin(np.where(weights > 0, distances, np.inf))])
+    return points.take([int(np.argmin(np.where(weights > 0, distances, np.inf)))])
 
 
 def replicates(
@@ -81,7 +81,7 @@ def noise_warning(problem: Problem) -> str | None:
 
 
 def pilot(
-    problem: Problem, rng: np.random.Generator, n_theta: int = PILOT_SIZE
+    problem: Problem, rng: np.random.Generator, n_theta: int = PILOT_SIZE, tolerated: float = 1.0
 ) -> tuple[int, Swarm]:
     """A small tempered run finds the posterior; return the `n_x` that suits it, and its cloud."""
     target, n_x = Target(problem, Faults(), 0.0), 1 if problem.is_exact else FIRST_N_X
@@ -102,4 +102,4 @@ def pilot(
             swarm = rejuvenate(target, swarm, normalise(log_weights)[0], plan, rng)[0]
     point = most_central(swarm.population.points, swarm.ellipsoid)
     stop = len(problem.observations)
-    return enough_particles(problem, point, n_x, stop, rng, tolerated=1.0), swarm
+    return enough_particles(problem, point, n_x, stop, rng, tolerated), swarm

@@ -80,6 +80,14 @@ class StateSpaceModel(ABC):
 
 def require_model(model: object, data: object) -> None:
     """Raise a `ModelError` unless a filter's first argument is a model."""
+    from feynkac.models.static import StaticModel  # which imports this module
+
+    if isinstance(model, StaticModel):
+        raise ModelError(
+            f"{type(model).__name__} is a StaticModel, which has no hidden state to filter. To "
+            "learn its parameters, pass the class itself to a sampler such as TemperedSMC, or to "
+            "maximize_likelihood."
+        )
     if not isinstance(model, StateSpaceModel):
         advice = " Call the class with its parameters." if isinstance(model, type) else ""
         advice = (

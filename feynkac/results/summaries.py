@@ -40,7 +40,7 @@ class Summaries:
             column = self._columns.get(name)
             if (
                 column is not None
-                and type(value) in column.scalars
+                and (type(value) in column.scalars or column.has_rows_like(value))
                 and t == column.n_filled < len(column.array)
             ):
                 column.array[t], column.n_filled = value, t + 1
@@ -98,6 +98,14 @@ class _Column:
         self.first, self.n_filled, self.n_shown = first, 0, 0
         self.scalars: tuple[type, ...] = ()
         """The types of number that the array takes as they are."""
+
+    def has_rows_like(self, value: object) -> bool:
+        array = self.array
+        return (
+            type(value) is np.ndarray
+            and value.dtype == array.dtype != object
+            and value.shape == array.shape[1:]
+        )
 
     def put(self, start: int, block: np.ndarray) -> None:
         self._pad(start)

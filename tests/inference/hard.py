@@ -10,12 +10,14 @@ from scipy import special, stats
 
 import feynkac as fk
 from feynkac import distributions as dist
+from tests import support
+from tests.inference.problems import NILE_LEVEL, NILE_PRIOR
 
 
 class Case(NamedTuple):
-    """`law(t, **parameters)` is the law of ``y[t]``; the means and sds follow the prior's order."""
+    """A sampler's arguments and the exact answers; the means and sds follow the prior's order."""
 
-    law: Any
+    model: Any
     prior: dict
     y: np.ndarray
     log_z: float
@@ -29,6 +31,11 @@ class Static(fk.StaticModel):
 
     def observation(self, t):
         return self.law(t, **self.parameters)
+
+
+def static(law, *rest):
+    """The case in which `law(t, **parameters)` is the law of ``y[t]``."""
+    return Case(functools.partial(Static, law), *rest)
 
 
 class Verdict(NamedTuple):
@@ -46,12 +53,12 @@ class Verdict(NamedTuple):
         return abs(self.log_z) < 1 and self.mean < 0.25 and self.sd < 0.2
 
 
-def judge(name, sampler, seed, **options):
-    law, prior, y, log_z, mean, sd = case(name)
+def judge(case, sampler, seed, **options):
+    model, prior, y, log_z, mean, sd = case
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = sampler(functools.partial(Static, law), prior, y, rng=seed, **options).run()
+        fit = sampler(model, prior, y, rng=seed, **options).run()
     least = 1e-4  # the sd that stands in for that of a whole number which is known
     sd, found_sd = np.maximum(sd, least), np.maximum(flat(fit.posterior.sd), least)
     return Verdict(
@@ -106,7 +113,7 @@ def regression(size, correlation=0.0):
     log_p, means, variances = linear(x, y, 100, s)
     log_mass = log_p + prior["s"].logpdf(s) + log_step
     exact = integrate(log_mass, [*means.T, s], [*variances.T, 0.0])
-    return Case(lambda t, b, s: dist.Normal(x[t] @ b, s), prior, y, *exact)
+    return static(lambda t, b, s: dist.Normal(x[t] @ b, s), prior, y, *exact)
 
 
 def level_shift():
@@ -115,7 +122,7 @@ def level_shift():
     m, log_step = cells(-10, 30, 4000)
     log_mass = stats.t.logpdf(y - m[:, None], 3).sum(1) + stats.norm.logpdf(m, 0, 20) + log_step
     prior = {"m": dist.Normal(0, 20)}
-    return Case(lambda t, m: dist.StudentT(3, m, 1), prior, y, *integrate(log_mass, [m]))
+    return static(lambda t, m: dist.StudentT(3, m, 1), prior, y, *integrate(log_mass, [m]))
 
 
 def curved_ridge():
@@ -126,7 +133,7 @@ def curved_ridge():
     log_p = stats.norm.logpdf(y).sum() + b**2 * precision / 2 - np.log(100 * precision) / 2
     exact = integrate(log_p + stats.norm.logpdf(a, 0, 10) + log_step, [a, b], [0.0, 1 / precision])
     prior = dict.fromkeys("ab", dist.Normal(0, 10))
-    return Case(lambda t, a, b: dist.Normal(a * b, 1), prior, y, *exact)
+    return static(lambda t, a, b: dist.Normal(a * b, 1), prior, y, *exact)
 
 
 def outlier():
@@ -134,7 +141,7 @@ def outlier():
     y[20] += 15
     log_p, means, variances = linear(np.ones((40, 1)), y, 10, np.ones(1))
     exact = integrate(log_p, [means[:, 0]], [variances[:, 0]])
-    return Case(lambda t, m: dist.Normal(m, 1), {"m": dist.Normal(0, 10)}, y, *exact)
+    return static(lambda t, m: dist.Normal(m, 1), {"m": dist.Normal(0, 10)}, y, *exact)
 
 
 def vague_variance():
@@ -145,7 +152,7 @@ def vague_variance():
     log_mass = log_p + stats.invgamma.logpdf(v, 0.001, scale=0.001) + log_v + log_step
     prior = {"m": dist.Normal(0, 1000), "v": dist.InverseGamma(0.001, 0.001)}
     exact = integrate(log_mass, [means[:, 0], v], [variances[:, 0], 0.0])
-    return Case(lambda t, m, v: dist.Normal(m, np.sqrt(v)), prior, y, *exact)
+    return static(lambda t, m, v: dist.Normal(m, np.sqrt(v)), prior, y, *exact)
 
 
 def changing_lag():
@@ -163,7 +170,7 @@ def changing_lag():
         "s": dist.Exponential(1),
     }
     exact = integrate(log_mass, [np.arange(10)[:, None], means, s], [0.0, variances, 0.0])
-    return Case(lambda t, lag, b, s: dist.Normal(b * x[10 + t - lag], s), prior, y, *exact)
+    return static(lambda t, lag, b, s: dist.Normal(b * x[10 + t - lag], s), prior, y, *exact)
 
 
 def unequal_modes():
@@ -172,7 +179,9 @@ def unequal_modes():
     m, log_step = cells(-4, 4, 8000)
     log_mass = stats.norm.logpdf(y, m[:, None] ** 2).sum(1) + stats.norm.logpdf(m, 2.6, 3)
     prior = {"m": dist.Normal(2.6, 3)}
-    return Case(lambda t, m: dist.Normal(m * m, 1), prior, y, *integrate(log_mass + log_step, [m]))
+    return static(
+        lambda t, m: dist.Normal(m * m, 1), prior, y, *integrate(log_mass + log_step, [m])
+    )
 
 
 def label_switching():
@@ -187,7 +196,7 @@ def label_switching():
     def law(t, a, b, p):
         return dist.Mixture([p, 1 - p], [dist.Normal(a, 1), dist.Normal(b, 1)])
 
-    return Case(law, prior, y, *integrate(log_mass + 2 * log_step + log_p_step, [a, b, p]))
+    return static(law, prior, y, *integrate(log_mass + 2 * log_step + log_p_step, [a, b, p]))
 
 
 def on_a_bound():
@@ -197,7 +206,7 @@ def on_a_bound():
     m = m[:, None]
     log_mass = sum(stats.norm.logpdf(v, m, s) for v in y) + log_step + log_s_step - np.log(10 * 5)
     prior = {"m": dist.Uniform(0, 10), "s": dist.Uniform(0, 5)}
-    return Case(lambda t, m, s: dist.Normal(m, s), prior, y, *integrate(log_mass, [m, s]))
+    return static(lambda t, m, s: dist.Normal(m, s), prior, y, *integrate(log_mass, [m, s]))
 
 
 def funnel():
@@ -212,7 +221,7 @@ def funnel():
     exact = integrate(
         log_mass + log_step, [tau, *(shrinkage * y).T], [0.0, *(shrinkage * errors**2).T]
     )
-    return Case(lambda t, tau, effects: dist.Normal(effects[t], errors[t]), prior, y, *exact)
+    return static(lambda t, tau, effects: dist.Normal(effects[t], errors[t]), prior, y, *exact)
 
 
 def frequency():
@@ -226,7 +235,21 @@ def frequency():
     log_mass = stats.norm.logpdf(y).sum() + b**2 * precision / 2 - np.log(4 * precision) / 2
     prior = {"omega": dist.Uniform(0, 3), "b": dist.Normal(0, 2)}
     exact = integrate(log_mass + log_step - np.log(3), [omega, b], [0.0, 1 / precision])
-    return Case(lambda t, omega, b: dist.Normal(b * np.sin(omega * t), 1), prior, y, *exact)
+    return static(lambda t, omega, b: dist.Normal(b * np.sin(omega * t), 1), prior, y, *exact)
+
+
+@functools.cache
+def nile():
+    """The local level, whose data is Gaussian with a covariance that is linear in two variances."""
+    y, times = support.nile(), np.arange(100)
+    (state_sd, log_step), (noise_sd, log_noise_step) = cells(0, 200, 200), cells(0, 400, 200)
+    log_p = []
+    for sd in state_sd:
+        variances, axes = np.linalg.eigh(300**2 + sd**2 * np.minimum.outer(times, times))
+        total = variances + noise_sd[:, None] ** 2
+        log_p.append(stats.norm.logpdf((y - 1000) @ axes, 0, np.sqrt(total)).sum(1))
+    log_mass = np.array(log_p) + log_step + log_noise_step - np.log(200 * 400)
+    return Case(NILE_LEVEL, NILE_PRIOR, y, *integrate(log_mass, [state_sd[:, None], noise_sd]))
 
 
 BUILDERS = {
@@ -253,3 +276,10 @@ BUILDERS = {
 @functools.cache
 def case(name):
     return BUILDERS[name]()
+
+
+def must_be_right(name, sampler):
+    """Elsewhere, a run may be wrong if it says so."""
+    if name == "level_shift":
+        return sampler is fk.TemperedSMC
+    return "regression" in name and sampler is not fk.PMMH

@@ -139,15 +139,27 @@ class Inner(ABC, Generic[PathT]):
 
     @abstractmethod
     def states(
-        self, builder: Builder, bank: Bank, values: Floats, row: int, n: int, rng: Any
+        self,
+        builder: Builder,
+        bank: Bank,
+        values: Floats,
+        row: int,
+        n: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """`n` draws of the latest state from the filter in one `row` of `bank`."""
 
     @abstractmethod
     def paths(
-        self, subject: Any, n_x: int, n: int, stop: int, rng: np.random.Generator
+        self,
+        builder: Builder,
+        values: Floats,
+        n_x: int,
+        n: int,
+        stop: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        """`n` smoothed paths to `stop` for one `subject`, which is ``inner(model, data)``."""
+        """`n` smoothed paths to `stop` for one row of parameter `values`."""
 
     @abstractmethod
     def _run_together(self, draft: Draft, traces: Traces[PathT]) -> None:

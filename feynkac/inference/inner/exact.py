@@ -1,6 +1,6 @@
 """The Kalman filter and its kin as the inner filters of a sampler."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -65,19 +65,31 @@ class ExactInner(Inner[Linear]):
         return linear, positions_of(*outputs)
 
     def states(
-        self, builder: Builder, bank: Bank, values: Floats, row: int, n: int, rng: Any
+        self,
+        builder: Builder,
+        bank: Bank,
+        values: Floats,
+        row: int,
+        n: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """`n` draws of the latest state from the filter in one `row` of `bank`."""
         last, key = self._last_drawn, values[row].tobytes()
         if last is None or last[:2] != (builder, key):  # a panel asks once for each unit
-            last = self._last_drawn = builder, key, builder.filter_at(values[row])
+            last = self._last_drawn = builder, key, builder.exact_filter_at(values[row])
         return last[2].draw_states(bank.clouds[row], n, rng)
 
     def paths(
-        self, subject: ExactFilter, n_x: int, n: int, stop: int, rng: np.random.Generator
+        self,
+        builder: Builder,
+        values: Floats,
+        n_x: int,
+        n: int,
+        stop: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """`n` exact draws of the path."""
-        return subject.draw_paths(n, stop, rng)
+        return builder.exact_filter_at(values).draw_paths(n, stop, rng)
 
     def _run_together(self, draft: Draft, traces: Traces[Linear]) -> None:
         if draft.request.builder.inner is not Kalman:
@@ -114,7 +126,7 @@ class ExactInner(Inner[Linear]):
     def _run_one(self, draft: Draft, row: int) -> None:
         builder, old, values, _, stop, with_moments = draft.request
         if row not in self._built:
-            self._built[row] = builder.filter_at(values[row])
+            self._built[row] = builder.exact_filter_at(values[row])
             self.engine.note_traced_alone(draft.obstacles.get(row), stop)
         exact: ExactFilter = self._built[row]
         belief = old.clouds[row] if old.n_taken else exact.first_belief()

@@ -1,11 +1,10 @@
 """Particle filters as the inner filters of a sampler."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import Floats
+from feynkac.arrays import Floats, Indices
 from feynkac.engines import clouds
 from feynkac.engines.batches import REACHED, Batch, Filters, run_filters
 from feynkac.engines.choice import Engine
@@ -50,7 +49,7 @@ class _Roster:
         self.kinds: dict[Layout, int] = {}
         self.memory: list[object] = []
 
-    def enter(self, rows: Any, programs: Compiled) -> None:
+    def enter(self, rows: Indices | int, programs: Compiled) -> None:
         """Record that `rows` run copies of `programs`."""
         self.origins[rows] = len(self.programs)
         self.programs.append(programs)
@@ -72,7 +71,7 @@ class ParticleInner(Inner[Compiled]):
         self, builder: Builder, start: int, trace: Trace
     ) -> tuple[Compiled | Refusal, list[int]]:
         """Compile the filter with stand-ins for its parameters."""
-        built = builder.traced(builder.filter_at, trace)
+        built = builder.traced(builder.feynman_kac_at, trace)
         if isinstance(built, Refusal):
             return built, []
         built = fitted_for_all(*built, trace, self.engine, self.n_threads)
@@ -80,7 +79,13 @@ class ParticleInner(Inner[Compiled]):
         return programs, [] if isinstance(programs, Refusal) else programs.terms
 
     def states(
-        self, builder: Builder, bank: Bank, values: Floats, row: int, n: int, rng: Any
+        self,
+        builder: Builder,
+        bank: Bank,
+        values: Floats,
+        row: int,
+        n: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """`n` draws of the latest state from the filter in one `row` of `bank`."""
         assert bank.layout is not None
@@ -88,9 +93,16 @@ class ParticleInner(Inner[Compiled]):
         return clouds.read_particles(bank.clouds[row], bank.n_x, bank.layout)[chosen]
 
     def paths(
-        self, subject: Any, n_x: int, n: int, stop: int, rng: np.random.Generator
+        self,
+        builder: Builder,
+        values: Floats,
+        n_x: int,
+        n: int,
+        stop: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """`n` smoothed paths: by backward sampling, or without a density from the genealogy."""
+        subject = builder.feynman_kac_at(values)
         runner = ParticleFilter(subject, Selection.of(n_x, self.schedule), self.engine)
         key, keep = int(draw_keys(rng, 1)[0]), Keep(ancestors=True, clouds=True)
         run = runner.run_to(FilterState.at_start(n_x), key, stop, keep)
@@ -187,7 +199,7 @@ class ParticleInner(Inner[Compiled]):
             builder, bank, values = draft.request[:3]
             selection = Selection.of(bank.n_x, self.schedule)
             self._built[row] = ParticleFilter(
-                builder.filter_at(values[row]), selection, self.engine
+                builder.feynman_kac_at(values[row]), selection, self.engine
             )
         return self._built[row]
 

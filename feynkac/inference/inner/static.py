@@ -1,7 +1,5 @@
 """The exact likelihood of a `StaticModel`, for many parameter values side by side."""
 
-from typing import Any
-
 import numpy as np
 
 from feynkac.arrays import Floats
@@ -35,7 +33,7 @@ class StaticInner(Inner[ByParticle]):
         self, builder: Builder, start: int, trace: Trace
     ) -> tuple[ByParticle | Refusal, list[int]]:
         """Compile the observation's density, with the parameters read from the particles."""
-        built = builder.traced(builder.filter_at, trace)
+        built = builder.traced(builder.feynman_kac_at, trace)
         if isinstance(built, Refusal):
             return built, []
         programs = compile_for_all(self.engine, *built, start, _IDLE_STATE)
@@ -44,13 +42,25 @@ class StaticInner(Inner[ByParticle]):
         return ByParticle.of(programs.move), programs.terms
 
     def states(
-        self, builder: Builder, bank: Bank, values: Floats, row: int, n: int, rng: Any
+        self,
+        builder: Builder,
+        bank: Bank,
+        values: Floats,
+        row: int,
+        n: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """The state that never moves, from which a forecast starts."""
         return np.zeros(n)
 
     def paths(
-        self, subject: Any, n_x: int, n: int, stop: int, rng: np.random.Generator
+        self,
+        builder: Builder,
+        values: Floats,
+        n_x: int,
+        n: int,
+        stop: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """Paths with no components."""
         return np.empty((n, stop, 0))
@@ -83,7 +93,7 @@ class StaticInner(Inner[ByParticle]):
         if row not in self._built:
             selection = Selection.of(1, Never())
             self._built[row] = ParticleFilter(
-                builder.filter_at(values[row]), selection, self.engine
+                builder.feynman_kac_at(values[row]), selection, self.engine
             )
             self.engine.note_traced_alone(draft.obstacles.get(row), stop)
         record = np.array([1.0, 0.0, bank.log_likelihood[row], 0.0])

@@ -127,7 +127,7 @@ class Passes:
         return outcomes
 
     def _follow(self, trace: Trace) -> tuple[_Path | Refusal, list[int]]:
-        built = self.builder.traced(self.builder.filter_at, trace)
+        built = self.builder.traced(self.builder.feynman_kac_at, trace)
         if not isinstance(built, Refusal):
             programs = compile_for_all(self.engine, *built, 0, None)
             if not isinstance(programs, Refusal):

@@ -24,7 +24,7 @@ def step_alone(
     builder: Builder, t: int, x_prev: Any, values: Floats, rng: np.random.Generator
 ) -> tuple[np.ndarray, Floats]:
     """The new state and log-weight of one particle, whose parameter vector is `values`."""
-    return _step(builder.filter_at(values), t, x_prev, 1, rng)
+    return _step(builder.feynman_kac_at(values), t, x_prev, 1, rng)
 
 
 def step_together(
@@ -38,7 +38,7 @@ def step_together(
         arrays = {name: np.moveaxis(each, 0, axis).copy() for name, each in by_name.items()}
         try:
             x, log_weight = _step(
-                builder.filter_for(arrays), t, x_prev, len(values), _aligned(seed)
+                builder.feynman_kac_for(arrays), t, x_prev, len(values), _aligned(seed)
             )
             own, own_weight = step_alone(builder, t, first, values[0], _aligned(seed))
         except Exception:  # the particles will meet it one by one, if it is a real fault

@@ -29,3 +29,11 @@ def statsmodels_kalman(seed, data, state_sd, observation_sd):
     variances = np.array([observation_sd, state_sd]) ** 2
     model.loglike(variances)  # the first call allocates the filter
     return lambda: model.loglike(variances)
+
+
+def statsmodels_arma(seed, data):
+    """Building the model and fitting it with the defaults, which include standard errors."""
+    from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+    data = np.array(data)
+    return lambda: SARIMAX(data, order=(1, 0, 1)).fit(disp=False).llf

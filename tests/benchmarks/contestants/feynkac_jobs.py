@@ -77,6 +77,31 @@ def tempered_nile(seed, **sizes):
     return lambda: fk.TemperedSMC(fk.models.LocalLevel, prior, nile, **options).run().log_z
 
 
+def with_nothing_set(seed, sampler, data):
+    return lambda: getattr(fk, sampler)(Volatility, PRIOR, np.array(data), rng=seed).run().log_z
+
+
+def logistic(seed, x, y):
+    x, y = np.array(x), np.array(y, float)
+
+    class Logistic(fk.StaticModel):
+        def __init__(self, b):
+            self.b = b
+
+        def observation(self, t):
+            return dist.Bernoulli(1 / (1 + np.exp(-(x[t] @ self.b))))
+
+    prior = {"b": dist.Normal(np.zeros(x.shape[1]), 5)}
+    return lambda: fk.TemperedSMC(Logistic, prior, y, engine=COMPILED, rng=seed).run().log_z
+
+
+def arma(seed, data):
+    """From white noise, with standard errors."""
+    data, start = np.array(data), {"ar": 0.0, "ma": 0.0, "innovation_sd": 1.0}
+    search = functools.partial(fk.maximize_likelihood, fk.models.ARIMA, inner=fk.Kalman)
+    return lambda: search(start, data).log_likelihood
+
+
 def quickstart(seed, is_counted=False):
     """The fit of `tutorials/quickstart.py`. Its answer may instead be its particle-steps."""
     returns, sizes = fk.datasets.eur_usd_returns(), {"n_theta": 500, "n_x": 250, "n_moves": 3}

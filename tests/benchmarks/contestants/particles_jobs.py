@@ -2,7 +2,7 @@
 
 import numpy as np
 import particles
-from particles import mcmc, smc_samplers
+from particles import distributions, mcmc, smc_samplers
 from particles.state_space_models import Bootstrap
 
 from tests.benchmarks.contestants.particles_models import MODELS, PRIOR, Volatility
@@ -26,6 +26,24 @@ def smc2(seed, data, n_theta, n_x, n_moves):
     def work():
         sampler = smc_samplers.SMC2(Volatility, PRIOR, data, smc_options=SETTINGS, **options)
         return _run(sampler, n_theta).logLt
+
+    return work
+
+
+def logistic(seed, x, y, n_chains, length):
+    """The likelihood is one product of matrices, which is far faster than a loop over the rows."""
+    signed = np.array(x) * np.where(_prepare(seed, y), 1, -1)[:, None]
+    size = signed.shape[1]
+
+    class Logistic(smc_samplers.StaticModel):
+        def loglik(self, theta, t=None):
+            return -np.logaddexp(0, -theta["b"] @ signed.T).sum(axis=1)
+
+    prior = distributions.StructDist({"b": distributions.MvNormal(scale=5, cov=np.eye(size))})
+
+    def work():
+        tempering = smc_samplers.AdaptiveTempering(Logistic(signed, prior), len_chain=length)
+        return _run(tempering, n_chains).logLt
 
     return work
 
