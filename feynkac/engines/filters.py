@@ -25,8 +25,9 @@ from feynkac.observations.units import name_the_unit
 
 NO_REFERENCE = np.empty((0, 0))
 _NO_LINEAGE, _NO_TRAIL, _NO_CHANCES = np.empty((0, 0), np.int64), np.empty((0, 0, 0)), np.empty(0)
-_THREADED_SIZE = 3000  # particles, below which threads would mostly wait for each other
-_THREADED_WORK = 200_000  # particles × steps in one call, below which starting a thread is a loss
+# Particles × nodes in a step, below which threads would mostly wait for each other; and in one
+# call, below which starting a thread is a loss.
+_THREADED_STEP, _THREADED_CALL = 96_000, 6_400_000
 _run_natively = for_fixed_types(run_steps)
 
 
@@ -226,7 +227,8 @@ class ParticleFilter:
         # Machine code is made here and no sooner, where a progress bar can tell of the wait.
         self._addresses = self._addresses or programs.addresses()
         given = self._addresses, policy, hooks, steps, cloud, state.record, kept
-        if n_threads > 1 and policy.n >= _THREADED_SIZE and policy.n * count >= _THREADED_WORK:
+        work = policy.n * programs.move.size
+        if n_threads > 1 and work >= _THREADED_STEP and work * count >= _THREADED_CALL:
             with sweeps.shared_among(scratch.tally, n_threads) as tally:
                 outcome = loop(*given, scratch._replace(tally=tally))
         else:

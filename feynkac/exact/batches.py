@@ -40,7 +40,16 @@ def filter_all(
     """
     increments, (d, _), p = np.zeros(len(log_z)), beliefs.shape[1:], data.shape[1]
     work = _ROWS_IN_A_CLAIM * len(steps) * (100 + (2 * d + p) ** 3)
-    arguments = models, data, steps.start, steps.stop, beliefs, log_z, increments
+    arguments: tuple[object, ...] = (
+        models,
+        data,
+        steps.start,
+        steps.stop,
+        beliefs,
+        log_z,
+        increments,
+    )
+    arguments += (True if d == p == 1 else None,)
     serve_all(_filter, arguments, -(-len(log_z) // _ROWS_IN_A_CLAIM), work, n_threads)
     return increments
 
@@ -56,6 +65,7 @@ def _filter(
     beliefs: Floats,
     log_z: Floats,
     last: Floats,
+    scalar: bool | None,
 ) -> bool:
     moves, sensors = _room_for(models.transition), _room_for(models.observation)
     count, (_, d, width) = min(stop - start, _STEPS_IN_A_SCAN), beliefs.shape
@@ -76,7 +86,7 @@ def _filter(
             for t in range(start, stop, count):
                 wanted = increments[: min(count, stop - t)]
                 _copy(beliefs[row], path[0])
-                n_taken = recursions.scan(moves, sensors, data, t, path, wanted, no_links)
+                n_taken = recursions.scan(moves, sensors, data, t, path, wanted, no_links, scalar)
                 _copy(path[n_taken], beliefs[row])
                 for i in range(min(n_taken + 1, len(wanted))):
                     log_z[row], last[row] = log_z[row] + wanted[i], wanted[i]

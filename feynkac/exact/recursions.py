@@ -47,6 +47,7 @@ def scan(
     beliefs: Floats,
     increments: Floats,
     links: Floats,
+    scalar: bool | None = None,
 ) -> int:
     """Filter from step `start` and the belief ``beliefs[0]``; return the number of steps taken.
 
@@ -57,7 +58,14 @@ def scan(
     Unless `links` is empty, ``links[i]`` gets the table of the old belief's noises given the new
     belief's noises and the observation. Smoothing through these links is an orthogonal
     transformation, so it is stable even where the Rauch–Tung–Striebel gain is not.
+
+    A caller may pass `scalar` if state and observation are single numbers and `links` is empty. It
+    then gets a copy of this code from which the compiler has removed the loops over components.
     """
+    sizes = beliefs.shape[1], sensors.shape[1], data.shape[1], len(links)
+    if scalar is not None:  # noqa: SIM102 (numba settles this test while compiling)
+        if sizes[0] != 1 or sizes[1] != 1 or sizes[2] != 1 or sizes[3] != 0:
+            return 0
     d, p = beliefs.shape[1], sensors.shape[1]
     # Rows: the observation, the new state, the old noises. Columns: old, move and sensor noises.
     n_rows, n_noises = p + d + (d if len(links) else 0), 2 * d + p

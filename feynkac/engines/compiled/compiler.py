@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feynkac.arrays import Indices
+from feynkac.engines.compiled import memory
 from feynkac.engines.compiled.budget import Budget
 from feynkac.engines.compiled.graph import FEW_STEPS, Graph, Layout, StepNumbers, cover
 from feynkac.engines.compiled.program import Program, Variant
@@ -62,6 +63,7 @@ class Compiler:
     def __init__(self, n: int, n_filters: int | None = None) -> None:
         self.n, self._n_filters = n, n_filters
         self._trusted: set[Graph] = set()
+        self._first: FeynmanKac | None = None
         self.slow_place: str | None = None
 
     def compile(
@@ -82,6 +84,27 @@ class Compiler:
         ------
         CannotCompileError
         """
+        # A sampler meets each model once, so only a run's first is worth remembering.
+        is_first = real is None and (self._first is None or self._first is subject)
+        self._first = subject if is_first else self._first
+        if not is_first or (seal := memory.seal_of(subject)) is None:
+            return self._trace_and_check(subject, task, start, stop, layout, real)
+        key = seal, task, start, stop, layout, self.n, self._n_filters
+        if (known := memory.recall(key)) is None:
+            program = self._trace_and_check(subject, task, start, stop, layout, real)
+            return memory.remember(key, program, self.slow_place)
+        self.slow_place = self.slow_place or known.slow_place
+        return known.program
+
+    def _trace_and_check(
+        self,
+        subject: FeynmanKac,
+        task: Task,
+        start: int,
+        stop: int,
+        layout: Layout | None,
+        real: FeynmanKac | None,
+    ) -> Program:
         subject = with_tables(subject)
         with np.errstate(all="ignore"):
             if self._trusted and real is None:
