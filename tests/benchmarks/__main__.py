@@ -10,7 +10,15 @@ import sys
 import traceback
 from pathlib import Path
 
-from tests.benchmarks import against_peers, choosing, fitting, overheads, scaling, starting
+from tests.benchmarks import (
+    against_peers,
+    choosing,
+    epidemics,
+    fitting,
+    overheads,
+    scaling,
+    starting,
+)
 from tests.benchmarks.bench import Bench
 
 USUAL = [
@@ -29,6 +37,9 @@ USUAL = [
     fitting.defaults,
     fitting.logistic,
     fitting.arma,
+    epidemics.epidemics,
+    epidemics.iterated,
+    epidemics.compiling,
     overheads.floor,
     overheads.moments,
     overheads.stepping,
@@ -41,7 +52,8 @@ USUAL = [
     scaling.updates,
     scaling.cluster,
 ]
-BY_NAME = {benchmark.__name__: benchmark for benchmark in [*USUAL, scaling.inflation]}
+LONG = [epidemics.cholera_search, scaling.inflation]
+BY_NAME = {benchmark.__name__: benchmark for benchmark in [*USUAL, *LONG]}
 
 
 def parse_arguments():
@@ -51,7 +63,7 @@ def parse_arguments():
         nargs="+",
         choices=BY_NAME,
         metavar="NAME",
-        help=f"any of {', '.join(BY_NAME)}; the last is long, and runs only when named",
+        help=f"any of {', '.join(BY_NAME)}; the last {len(LONG)} are long, and run only when named",
     )
     parser.add_argument("--quick", action="store_true", help="small sizes, to try the harness")
     parser.add_argument("--json", type=Path, metavar="PATH", help="also save tables and raw times")

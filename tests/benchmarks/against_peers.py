@@ -6,6 +6,11 @@ from tests.benchmarks.report import at_least, duration
 
 def volatility(bench):
     _filters(bench, problems.filtering("volatility", 100), particles=70, smcx=8)
+    options = problems.filtering("volatility", 100)
+    entries = _entries(bench, "particle_filter", ["particles"], **options)
+    entries["feynkac"].options = options | {"is_new": True}
+    work = f"{problems.describe(options)}, new parameter values in every run"
+    _compare(bench, work, entries, {"particles": 40})
     _filters(bench, problems.filtering("volatility", 5000), particles=10, smcx=7)
     large = problems.filtering("volatility", 100_000, bench.size(500, 50))
     _filters(bench, large, particles=12, smcx=9)

@@ -16,12 +16,14 @@ PACKAGES = {
     "feynkac": ["feynkac", "numpy", "scipy", "numba", "llvmlite"],
     "particles": ["particles", "numpy", "scipy", "numba"],
     "smcx": ["smcx", "jax", "jaxlib"],
+    "pypomp": ["pypomp", "jax", "jaxlib"],
 }
 TITLES = {
     "setting": "Hardware and versions",
     "peers": "Warm times, and each peer's time over ours",
     "first calls": "First calls, compilation included",
     "release": "Fitting: the last release's time over ours",
+    "epidemics": "Compartment models",
     "figures": "Overheads and baselines",
     "start-up": "Start-up",
     "efficiency": "Choosing a filter: the gain over `Bootstrap` in variance of log Z × time",

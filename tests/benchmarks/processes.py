@@ -10,7 +10,11 @@ import tarfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-REQUIREMENTS = {"particles": ["particles", "numpy<2"], "smcx": ["smcx", "jax"]}
+REQUIREMENTS = {
+    "particles": ["particles", "numpy<2"],
+    "smcx": ["smcx", "jax"],
+    "pypomp": ["pypomp"],
+}
 RELEASE = "0fcc72f"
 
 

@@ -1,4 +1,4 @@
-"""Two published epidemic models, written as a user would write them."""
+"""Epidemic models, two of them published, written as a user would write them."""
 
 import attrs
 import numpy as np
@@ -143,3 +143,31 @@ def published(place):
         return Cholera(), DHAKA
     cases = fk.datasets.measles(place)
     return Measles(cases.covariates, *_ESTIMATES[place], _SHARES[place]), cases
+
+
+PEOPLE = np.linspace(70_000, 30_000, 16).astype(int)
+GAPS = np.abs(np.arange(16)[:, None] - np.arange(16))
+CONTACTS = 0.2 + 4 * np.exp(-GAPS) + np.exp(-np.abs(GAPS - 6))
+
+
+@attrs.frozen
+class Ages(fk.ContinuousTimeModel):
+    """An SEIR model with 16 age groups, reported weekly."""
+
+    max_step: float
+
+    t0, times, accumulators = 0.0, np.arange(7.0, 211.0, 7.0), ("cases",)
+
+    def start(self):
+        return dist.Product(S=PEOPLE - 20, E=[10] * 16, I=[10] * 16, cases=[0] * 16)
+
+    def step(self, time, dt, x, rng):
+        force = 0.03 * (x.I / PEOPLE) @ CONTACTS.T
+        (infected,) = fk.euler_multinomial(x.S, [force], dt, rng=rng)
+        (ill,) = fk.euler_multinomial(x.E, [1 / 3], dt, rng=rng)
+        (well,) = fk.euler_multinomial(x.I, [1 / 5], dt, rng=rng)
+        changes = {"S": -infected, "E": infected - ill, "I": ill - well, "cases": ill}
+        return {name: x[name] + change for name, change in changes.items()}
+
+    def measurement(self, time, x):
+        return dist.Product(dist.NegativeBinomial.from_mean(0.3 * x.cases + 0.1, 10))

@@ -11,7 +11,7 @@ from scipy import interpolate, special, stats
 import feynkac as fk
 from feynkac import distributions as dist
 from feynkac.models.timetable import Timetable
-from tests.models.epidemics import published
+from tests.models.epidemics import Ages, published
 
 TIMES = np.array([0.0, 0.4, 0.4, 1.7, 2.0, 3.1])
 
@@ -238,6 +238,14 @@ def test_published_likelihoods(place, figure, error):
     found = np.array([run.log_z for run in runs])
     estimate = special.logsumexp(found) - np.log(len(found))
     assert abs(estimate - figure) < 3 * np.hypot(error, stats.sem(found))
+
+
+def test_more_sub_steps_make_the_same_kernels():
+    graphs = []
+    for max_step in (1, 0.1):
+        smc = fk.SMC(fk.Bootstrap(Ages(max_step), np.ones((2, 16))), n_particles=8)
+        graphs.append([variant.graph for variant in smc._filter.programs.move.variants])
+    assert graphs[0] == graphs[1]
 
 
 def test_euler_multinomial_splits_by_the_rates():

@@ -9,6 +9,7 @@ from feynkac.engines.compiled.graph import DRAWS, Graph
 from feynkac.errors import CannotCompileError
 
 _ALWAYS_ALLOWED = 2.0  # a wait that pays off in later runs, however small this one is
+_FOR_SUB_STEPS = 10.0  # the same in continuous time, where hardly any model is run only once
 _TRACING_A_NODE = 3e-6
 # What NumPy takes for a step of any size, and then for each particle.
 _NUMPY_STEP, _NUMPY_NODE, _NUMPY_DRAW = 50e-6, 1e-9, 30e-9
@@ -32,6 +33,8 @@ class Budget:
         if graph not in self._graphs:
             self._graphs.add(graph)
             self._spent += compile_cost(graph)
+            if any(node[0] == "repeat" for node in graph.nodes):
+                self._allowed = max(self._allowed, _FOR_SUB_STEPS)
             self._allowed = max(self._allowed, self._time_on_numpy(graph) * size / len(graph.nodes))
         if self._spent > self._allowed:
             largest = max(len(each.nodes) for each in self._graphs)

@@ -34,10 +34,13 @@ def particle_filter(
     feynman_kac="Bootstrap",
     has_moments=False,
     is_stepped=False,
+    is_new=False,
     engine=COMPILED,
     n_threads=None,
 ):
     data = np.array(data)
+    if is_new:  # values that no earlier run had, so that the model must be traced
+        parameters = {name: value + 1e-12 * seed for name, value in parameters.items()}
 
     def work():
         smc = fk.SMC(
