@@ -10,7 +10,7 @@ import pytest
 import feynkac as fk
 from feynkac import distributions as dist
 from feynkac.engines.choice import Engine
-from feynkac.engines.compiled import compiler, program
+from feynkac.engines.compiled import compiler, memory, program
 from feynkac.engines.compiled.graph import MAX_NODES, Tape
 from feynkac.engines.compiled.tracing import recording
 from tests.engines.parameters.test_uses import PRIOR, USES, Y, model_for
@@ -120,6 +120,7 @@ def test_a_step_too_long_to_trace_is_dropped_early(monkeypatch):
 
 def test_the_bar_says_when_code_is_compiled_and_only_then(tmp_path, monkeypatch, capsys):
     def shown():
+        monkeypatch.setattr(memory, "_remembered", {})
         fk.SMC(fk.Bootstrap(Level(), [1000.0, 990.0]), n_particles=10).run(progress=True)
         return capsys.readouterr().err
 

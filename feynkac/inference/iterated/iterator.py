@@ -27,6 +27,7 @@ from feynkac.running.run import Run
 
 _ITERATIONS_IN_A_TASK = 10  # a worker traces the model anew for each task
 _MANY_STEPS, _MANY_PARTICLE_STEPS = 20_000, 200_000  # on NumPy: together, and one by one
+_LEAST_COOLING = 0.2
 _CLEARLY_WORSE = 3.0  # standard errors of the difference between two noisy log-likelihoods
 
 
@@ -81,7 +82,9 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
         The parameters that only set the initial state. They take one step an iteration, so give
         them larger ones, such as 0.2.
     cooling
-        The factor c in the last iteration. It falls geometrically from 1.
+        The factor c in the last iteration. It falls from 1 hyperbolically: 1/c rises by equal
+        amounts. The default is 1/√T for T observations, and at most 0.2, so that the last
+        iteration's T steps together go as far as one of the first.
     n_iterations, n_x, n_searches
         Each of `n_searches` independent searches filters the data `n_iterations` times, with `n_x`
         particles.
@@ -113,7 +116,7 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
         bounds: Bounds = None,
         step_sizes: float | Mapping[str, Any] = DEFAULT_STEP,
         initial_only: Iterable[str] = (),
-        cooling: float = 0.1,
+        cooling: float | None = None,
         n_iterations: int = 100,
         n_x: int = 1000,
         n_searches: int = 4,
@@ -135,9 +138,11 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
         )
         self._problem = problem
         problem.observations.require_some("IteratedFiltering")
+        if cooling is None:
+            cooling = min(len(problem.observations) ** -0.5, _LEAST_COOLING)
         if not (np.ndim(cooling) == 0 and 0 < cooling <= 1):
             raise ValueError(f"cooling must be above 0 and at most 1, not {cooling!r}.")
-        self._coolings = np.geomspace(1, cooling, whole_number("n_iterations", n_iterations))
+        self._coolings = 1 / np.linspace(1, 1 / cooling, whole_number("n_iterations", n_iterations))
         self._n_replicates = whole_number("n_replicates", n_replicates, 2)
         n_x, n_searches = whole_number("n_x", n_x, 2), whole_number("n_searches", n_searches)
         size = 64 * n_searches * stride_for(n_x) * (problem.prior.size + 3)
