@@ -14,6 +14,8 @@ from feynkac.arrays import Floats
 from feynkac.engines.compiled.codegen.targets import PADDING
 from feynkac.engines.compiled.graph import DTYPES, Layout
 
+LARGEST_EXACT_INTEGER = 2**53
+"""A cloud holds floats, so an integer state must stay within this."""
 ESS, RESAMPLED, LOG_Z, INCREMENT, MOMENTS = range(5)
 """Columns of a step's record. From `MOMENTS` on, each component has its mean and its variance."""
 

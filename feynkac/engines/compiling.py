@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from feynkac.engines.choice import Engine
-from feynkac.engines.compiled.codegen.kernels import BAD_STATE, FIRST_CHECK
+from feynkac.engines.compiled.codegen.kernels import BAD_STATE, FIRST_CHECK, HUGE_STATE
 from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiled.parameters.functions import Refusal
 from feynkac.engines.compiled.program import Program
-from feynkac.engines.numpy_engine import bad_state, bad_weight
+from feynkac.engines.numpy_engine import bad_state, bad_weight, huge_state
 from feynkac.engines.records import Fault, Programs
 from feynkac.engines.tasks import Task, Tasks
 from feynkac.errors import DegenerateWeightsError
@@ -98,6 +98,8 @@ def failure(program: Program, task: Task, t: int, status: int) -> Exception:
     """The error that the `status` of a kernel of `program` stands for."""
     if status >= FIRST_CHECK:
         return at_step(t, program.failed_check(t, status - FIRST_CHECK))
+    if status == HUGE_STATE:
+        return at_step(t, huge_state())
     return at_step(t, bad_state() if status == BAD_STATE else bad_weight(task))
 
 

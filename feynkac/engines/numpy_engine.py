@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Array, Floats, shape_of
-from feynkac.engines.clouds import read_particles, write_particles
+from feynkac.engines.clouds import LARGEST_EXACT_INTEGER, read_particles, write_particles
 from feynkac.engines.compiled.graph import KINDS, Layout
 from feynkac.engines.sweeps import RAISED
 from feynkac.engines.tasks import Task
@@ -17,7 +17,6 @@ from feynkac.errors import DataError, FeynkacError, ModelError
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.models.laws import SUMMED, at_step
 
-_LARGEST_EXACT_INTEGER = 2**53
 _smallest = np.minimum.reduce
 _this_thread = threading.local()
 
@@ -155,12 +154,17 @@ def bad_state() -> FeynkacError:
     return ModelError("a particle's state is NaN. Check the parameters, covariates and y_prev.")
 
 
+def huge_state() -> FeynkacError:
+    """The error for an integer state that a cloud cannot hold."""
+    return ModelError("an integer state is beyond 2**53, which cannot be stored exactly.")
+
+
 def _layout_of(state: np.ndarray) -> Layout:
     kind = KINDS.get(state.dtype.kind)
     if kind is None:
         raise ModelError(f"states must be real numbers, not of type {state.dtype}.")
     if kind == "f" and math.isnan(_smallest(state, axis=None)):
         raise bad_state()
-    if kind == "i" and max(state.max(), -int(state.min())) > _LARGEST_EXACT_INTEGER:
-        raise ModelError("an integer state is beyond 2**53, which cannot be stored exactly.")
+    if kind == "i" and max(state.max(), -int(state.min())) > LARGEST_EXACT_INTEGER:
+        raise huge_state()
     return Layout(state.shape[1:], kind)

@@ -9,6 +9,7 @@ SciPy ufunc, or one of these names:
 ``constant``, ``table``         a number, or an array's address; the argument is its slot
 ``x_prev``, ``x``               one component of the state; the argument is its column
 ``cast``, ``where``             as in NumPy
+`NARROW`                        its argument, rounded or wrapped to the type of that name
 ``index``                       (position, length): wraps negatives, fails if out of range
 ``lookup``                      (table, position)
 ``check``                       fails where its argument is false
@@ -49,6 +50,11 @@ KINDS = {"f": "f", "i": "i", "u": "i", "b": "b"}
 QUASI_DRAWS = frozenset({"point", "poisson_at", "binomial_at"})
 """The next coordinate from (table, number of rows), and quantiles at (u, *parameters)."""
 DRAWS = frozenset({"uniform", "normal", "gamma", "poisson", "binomial"} | QUASI_DRAWS)
+NARROW: dict[str, np.dtype] = {
+    name: np.dtype(name)
+    for name in "float16 float32 int8 int16 int32 uint8 uint16 uint32 uint64".split()  # noqa: SIM905
+}
+"""The other types that a value can have. A uint64 is only ever held if it fits an int64."""
 SLOTS = frozenset({"constant", "table"})
 LEAVES = SLOTS | {"t", "x_prev", "x"}
 OPENINGS = frozenset({"loop", "repeat", "case"})
@@ -118,6 +124,8 @@ class Tape:
         self.conversion: str | None = None
         """Where `t` or an observation was first turned into a plain number."""
         self.needs_real_step = False
+        self.has_narrow = False
+        """Whether any node is `NARROW`, without which types need no second look."""
         self.clock = -1
         self.n_repeated = 0
         """About how many nodes a step carries out in loops."""

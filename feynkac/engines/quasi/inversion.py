@@ -46,7 +46,7 @@ class _Inverting(Draws):
         if name in ("poisson", "binomial"):
             return self._count(name, u, *parameters)
         if name == "gamma":
-            return np.where(parameters[0] > 0, scipy.special.gammaincinv(*parameters, u), 0.0)
+            return np.where(parameters[0] != 0, scipy.special.gammaincinv(*parameters, u), 0.0)
         return {"uniform": np.positive, "normal": scipy.special.ndtri}[name](u)
 
     def _coordinates(self, shape: tuple[int, ...], first: int) -> Array:
@@ -70,6 +70,9 @@ class _Traced(_Inverting):
             self._points.require(MAX_COORDINATES)
         return getattr(self._source, name)
 
+    def refuse(self, operation: str) -> NoReturn:
+        self._source.refuse(operation)
+
     def _coordinates(self, shape: tuple[int, ...], first: int) -> Array:
         return self._source.primitive("point", shape, self._table, MAX_COORDINATES)
 
@@ -87,6 +90,9 @@ class _OnNumpy(_Inverting, np.random.Generator):  # type: ignore[misc]
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         return self._rng.spawn(n_children)
+
+    def refuse(self, operation: str) -> NoReturn:
+        raise ModelError(f"SQMC cannot make {operation}. Leave that option out, or use SMC.")
 
     def _coordinates(self, shape: tuple[int, ...], first: int) -> Array:
         n = self._n

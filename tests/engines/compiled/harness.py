@@ -5,7 +5,9 @@ import numpy as np
 from feynkac.engines import clouds, sweeps
 from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiled.program import Program
-from feynkac.engines.compiled.tracing.recording import record_call
+from feynkac.engines.compiled.tracing.cells import lift
+from feynkac.engines.compiled.tracing.interpreter import Interpreter
+from feynkac.engines.compiled.tracing.recording import TraceFailed, record_call
 from feynkac.engines.tasks import Task
 
 
@@ -36,3 +38,42 @@ def compiled(function, *columns):
 def draws(function, n, **place):
     """``function(rng, n)`` for `n` particles."""
     return run_kernel(lambda t, x, rng: function(rng, len(x)), np.zeros(n), **place).squeeze()
+
+
+def trace(function, x, steps):
+    """The trace of ``function(t, x, rng)``, and the stand-in that it returned."""
+    results = []
+
+    def task(subject, t, x_prev, x, n, rng):
+        results.append(lift(t.tape, function(t, x_prev, rng)))
+        return None, 0.0
+
+    layout = Layout(x.shape[1:], x.dtype.kind)
+    with np.errstate(all="ignore"):
+        return record_call(None, Task("function", task), np.array(steps), layout, 131), results[-1]
+
+
+def interpret(function, x, steps=(1,)):
+    """``function(t, x, rng)`` at the first of `steps`, by its graph, with its shape and dtype.
+
+    Every draw is its first parameter, or ½. Raises `ValueError` if a check in the graph fails.
+    """
+    try:
+        variant, result = trace(function, x, steps)
+    except TraceFailed as failure:
+        raise failure.__cause__ from None
+    inputs = {"x_prev": x.reshape(len(x), -1).T}
+    graph = Interpreter(variant.graph.nodes, variant.constants, steps[0], inputs, _fixed_draw)
+    with np.errstate(all="ignore"):
+        graph.run()
+    if graph.has_failed:
+        raise ValueError("a check failed")
+    cells = [np.broadcast_to(graph.values[cell.node], len(x)) for cell in result.cells]
+    values = np.array(cells).astype(result.dtype)
+    if result.axis is None:
+        return values[:, 0].reshape(result.shape)
+    return np.moveaxis(values.reshape(*np.delete(result.shape, result.axis), -1), -1, result.axis)
+
+
+def _fixed_draw(name, first=0.5, *_):
+    return np.asarray(first).astype(int) if name in ("poisson", "binomial") else np.float64(first)

@@ -132,7 +132,7 @@ def _gamma(key: Vector, t: Vector, first: Vector, draw: Vector, shape: Vector) -
     """
     d = select(shape < 1, shape + 1, shape) - 1 / 3
     c = 1 / sqrt(9 * d)
-    value, margin = Variable(shape.full(0.0)), Variable(shape.full(0.0))
+    value, margin = Variable(shape), Variable(shape.full(0.0))  # a NaN shape gives NaN
     is_waiting = Variable(shape >= 0)
     with key.code.loop() as (number, go_on):
         w = c * (z := _normal(key, t, first, _attempt(draw, 2 * number)))

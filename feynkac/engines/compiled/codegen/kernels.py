@@ -5,7 +5,8 @@ A kernel reads the cloud `source` and writes the cloud `target` (see `feynkac.en
     kernel(constants, t, key, source, target, stride, begin, end, shift) -> status
 
 The new log-weight is the old one, less `shift`, plus the graph's. The status is 0, `BAD_STATE`,
-`BAD_WEIGHT`, or `FIRST_CHECK` plus the position of a check that a live particle failed.
+`BAD_WEIGHT`, `HUGE_STATE`, or `FIRST_CHECK` plus the position of a check that a live particle
+failed.
 """
 
 import math
@@ -14,9 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from feynkac.engines.clouds import LARGEST_EXACT_INTEGER
 from feynkac.engines.compiled.codegen import maths
 from feynkac.engines.compiled.codegen.draws import SAMPLERS
-from feynkac.engines.compiled.codegen.operations import lower
+from feynkac.engines.compiled.codegen.operations import lower, narrow
 from feynkac.engines.compiled.codegen.targets import Target
 from feynkac.engines.compiled.codegen.vectors import (
     Function,
@@ -27,9 +29,9 @@ from feynkac.engines.compiled.codegen.vectors import (
     by_lane,
     select,
 )
-from feynkac.engines.compiled.graph import DRAWS, ENDINGS, OPENINGS, Graph, Node, arguments
+from feynkac.engines.compiled.graph import DRAWS, ENDINGS, NARROW, OPENINGS, Graph, Node, arguments
 
-BAD_STATE, BAD_WEIGHT, FIRST_CHECK = 1, 2, 16
+BAD_STATE, BAD_WEIGHT, HUGE_STATE, FIRST_CHECK = 1, 2, 15, 16
 _CAN_FAIL = frozenset({"check", "index"})
 _STRUCTURE = OPENINGS | ENDINGS | {"carry"}
 _BY_PARTICLE = DRAWS | _STRUCTURE | {"x_prev", "x", "result"}
@@ -70,16 +72,23 @@ class _Writer:
             self.n_coordinates.set(self.code.constant(0, "i"))
             self._write_nodes(iter(by_particle))
             for column, position in enumerate(self.graph.state):
-                state = self.values[position].to("f")
-                self._fail_unless(state == state, BAD_STATE)
-                # A dead particle's state is never checked, so it must not be allowed to turn NaN.
-                self.target.store(
-                    self._place(column), select(state == state, state, 0.0).spread(self.code.lanes)
-                )
+                state = self._storable(self.values[position])
+                self.target.store(self._place(column), state.spread(self.code.lanes))
             log_weight = self.values[self.graph.log_weight].to("f")
             self._fail_unless(log_weight < math.inf, BAD_WEIGHT)
             self.target.store(self.first, select(self.is_alive, old - self.shift + log_weight, old))
         self.code.give(self.code.constant(0, "i"))
+
+    def _storable(self, state: Vector) -> Vector:
+        """A component of the state as the floats that a cloud holds."""
+        if state.kind == "i":
+            is_exact = (state >= -LARGEST_EXACT_INTEGER) & (state <= LARGEST_EXACT_INTEGER)
+            self._fail_unless(is_exact, HUGE_STATE)
+        if state.kind != "f":
+            return state.to("f")
+        self._fail_unless(state == state, BAD_STATE)
+        # A dead particle's state is never checked, so it must not be allowed to turn NaN.
+        return select(state == state, state, 0.0)
 
     def _schedule(self) -> tuple[list[int], list[int]]:
         """The nodes that matter: those computed once a step, and those once a particle."""
@@ -164,6 +173,8 @@ class _Writer:
                 return self._next_coordinate(number, *operands)
             parameters = (operand.to("f") for operand in operands)
             return SAMPLERS[operation](self.key, self.t, self.first, number, *parameters)
+        if operation in NARROW:
+            return narrow(operands[0].to(kind), NARROW[operation])
         match operation:
             case "t":
                 return self.t

@@ -12,12 +12,13 @@ import numpy as np
 
 from feynkac.engines.compiled.codegen import maths, special
 from feynkac.engines.compiled.codegen.maths import c_function, copysign, exp, log, log1p
-from feynkac.engines.compiled.codegen.powers import power
+from feynkac.engines.compiled.codegen.powers import any_power, power
 from feynkac.engines.compiled.codegen.routines import in_a_loop, routine
 from feynkac.engines.compiled.codegen.vectors import Vector, aligned, intrinsic, select
 from feynkac.engines.compiled.graph import signature
 
 SCIPY_PREFIX = "feynkac_scipy_"
+_EXPONENT_BITS = 0x7FF << 52
 
 
 def _divide(a: Vector, b: Vector) -> Vector:
@@ -122,7 +123,7 @@ _ON_FLOATS: dict[str, Callable[..., Vector]] = {
     "heaviside": lambda x, h: select(x == 0, h, select(x > 0, 1.0, select(x < 0, 0.0, x))),
     "fmod": maths.fmod,
     "power": power,
-    "float_power": power,
+    "float_power": lambda a, b: any_power(*aligned(a, b)),
     "hypot": maths.hypot,
     "exp": exp,
     "expm1": maths.expm1,
@@ -165,6 +166,20 @@ def lower(ufunc: np.ufunc, operands: list[Vector]) -> Vector:
     if ufunc.__name__ not in _BITWISE:  # bools are added as integers, and converted back
         operands = [operand.to("i") if operand.kind == "b" else operand for operand in operands]
     return write(*operands).to(result)
+
+
+def narrow(x: Vector, dtype: np.dtype) -> Vector:
+    """Write the code for ``x.astype(dtype)``, with the result held as `x` is."""
+    if x.kind == "i":
+        lowest, mask = int(np.iinfo(dtype).min), 2 ** (8 * dtype.itemsize) - 1
+        return ((x - lowest) & mask) + lowest
+    # Adding a number that is larger by the right power of two rounds the spare digits away.
+    limits, size = np.finfo(dtype), abs(x)
+    binade = (size.reinterpreted() & _EXPONENT_BITS).reinterpreted()
+    binade = maths.clip(binade, float(limits.smallest_normal), float(limits.max))
+    large = binade * 2.0 ** (52 - limits.nmant)
+    size = (size + large) - large
+    return copysign(select(size > float(limits.max), math.inf, size), x)
 
 
 def _writer(ufunc: np.ufunc, kinds: str) -> Callable[..., Vector] | None:

@@ -35,6 +35,11 @@ class Target(NamedTuple):
         return "+avx2" in self.features and "+avx512dq" not in self.features
 
     @property
+    def saturates_integers(self) -> bool:
+        """Whether it is ARM, which converts NaN to 0 and a huge float to the nearest int64."""
+        return self.triple.startswith(("arm", "aarch64"))
+
+    @property
     def lanes(self) -> int:
         """The number of particles in a vector.
 

@@ -115,7 +115,10 @@ class Vector:
         return self.like(f"{'sext' if kind == 'b' else 'inttoptr'} {self} to {wanted}", kind)
 
     def _as_integers(self) -> "Vector":
-        # NumPy gives the lowest integer where there is no right one.
+        # Where there is no right integer, NumPy gives the processor's. On x86 that is the lowest.
+        if self.code.module.target.saturates_integers:
+            lanes = "" if self.width == 1 else f"v{self.width}"
+            return self.code.call(f"llvm.fptosi.sat.{lanes}i64.{lanes}f64", "i", self.width, self)
         x = select(abs(self) < 2.0**63, self, -(2.0**63))
         if self.width == 1 or not self.code.module.target.converts_lane_by_lane:
             return x.like(f"fptosi {x} to {self.code.type_of('i', self.width)}", "i")

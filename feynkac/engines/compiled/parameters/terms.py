@@ -4,6 +4,7 @@ A term knows its place in the recipe and its value for the trace's example. So s
 errors are NumPy's own, and an ``if`` can be answered at once; the answer becomes a guard.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
@@ -14,6 +15,7 @@ from feynkac.arrays import Array, LoopBody, StandIn, as_array, is_traced, iterat
 from feynkac.engines.compiled.parameters import batching
 from feynkac.engines.compiled.parameters.batching import Blank, Call, leaves, map_leaves
 from feynkac.engines.compiled.parameters.recipes import PARAMETERS, Operation, Trace, frozen
+from feynkac.engines.compiled.signatures import parameters_of
 from feynkac.errors import FeynkacError
 
 _PLAIN = (float, int, bool)
@@ -21,7 +23,7 @@ _DTYPES = frozenset(map(np.dtype, (float, np.int64, bool, complex)))
 _LARGEST_EXACT_INTEGER = 2.0**53
 _STORE = "a parameter is stored into an array, or an array of them is changed in place"
 _METHODS = frozenset(
-    "all any argmax argmin argsort clip cumprod cumsum diagonal dot max mean min prod ravel "  # noqa: SIM905
+    "all any argmax argmin argsort cumprod cumsum diagonal dot max mean min prod ravel "  # noqa: SIM905
     "repeat round squeeze std sum swapaxes take trace var".split()
 )
 
@@ -52,13 +54,13 @@ class Term(StandIn):
     def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
         if _has_other_stand_ins((operands, options)):
             return NotImplemented
+        if function in _MUTATING or _has_out(function, operands, options):
+            self.trace.give_up(_STORE)
         if function in _WITHOUT_VALUES:
             operands, options = map_leaves(example_of, (operands, options))
             return function(*operands, **options)
         if function in _REWRITTEN and not options:
             return _REWRITTEN[function](*operands)
-        if function in _MUTATING or options.get("out") is not None:
-            self.trace.give_up(_STORE)
         return _call(self.trace, function, operands, options)
 
     def __getattr__(self, name: str) -> Any:
@@ -110,7 +112,9 @@ class Term(StandIn):
         return repr(self.settled("a parameter is written as text"))
 
     def __round__(self, digits: int | None = None) -> Any:
-        return int(np.rint(self)) if digits is None else round(float(self), digits)
+        if digits is None:
+            return int(np.rint(self))
+        return round(self.settled("a parameter is rounded by round(); use np.round"), digits)
 
     def __divmod__(self, other: Any) -> tuple[Any, Any]:
         return self // other, self % other
@@ -171,11 +175,15 @@ class NumpyTerm(Term):
                 return part.index_into(self, key)
         return _call(self.trace, batching.get_item, (self, key), {})
 
-    def astype(self, dtype: Any, **_: Any) -> Any:
+    def astype(self, dtype: Any, order: str = "K", **_: Any) -> Any:
         """As `numpy.ndarray.astype`."""
         if np.dtype(dtype) == self.example.dtype:
             return self
         return _elementwise(self.trace, _CASTS.get(np.dtype(dtype)) or self._lost(), None, [self])
+
+    def clip(self, min: Any = None, max: Any = None, *others: Any, **options: Any) -> Any:
+        """As `numpy.ndarray.clip`."""
+        return np.clip(self, min, max, *others, **options)
 
     def reshape(self, *shape: Any) -> Any:
         """As `numpy.ndarray.reshape`."""
@@ -272,11 +280,31 @@ def _has_other_stand_ins(tree: Any) -> bool:
     return any(is_traced(leaf) and not is_term(leaf) for leaf in leaves(tree))
 
 
+def _has_out(function: Any, operands: Sequence[Any], options: dict[str, Any]) -> bool:
+    """Whether the call names an array for its result, by keyword or by position."""
+    given = dict(zip(_positional_names(function), operands, strict=False)) | options
+    return given.get("out") is not None
+
+
+@functools.cache
+def _positional_names(function: Any) -> list[str]:
+    parameters = parameters_of(function)
+    return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+
+
 def _is_numeric(value: Any) -> bool:
     if type(value) in _PLAIN:
         return type(value) is not int or abs(value) < _LARGEST_EXACT_INTEGER
     is_array = isinstance(value, np.ndarray | np.generic) and not np.ma.isMaskedArray(value)
     return is_array and value.dtype in _DTYPES and not isinstance(value, np.matrix)
+
+
+def _needs_weak_types(operands: Sequence[Any]) -> bool:
+    """Whether a Python number among these would give something else as a float64 or an int64."""
+    examples = list(map(example_of, operands))
+    if all(type(each) is int for each in examples):
+        return max(map(abs, examples)) >= 2**63
+    return any(getattr(each, "dtype", None) in (np.float16, np.float32) for each in examples)
 
 
 def _adopted(trace: Trace, value: Any) -> Any:
@@ -304,6 +332,8 @@ def _elementwise(trace: Trace, for_one: Any, for_batch: Any, given: Sequence[Any
         trace.spoil()
     if not _is_numeric(result):
         trace.give_up(f"a parameter is turned into a {type(result).__name__} of another type")
+    if any(type(operand) is Term for operand in operands) and _needs_weak_types(operands):
+        trace.give_up("a parameter meets float32 or a huge integer, where a batch would differ")
     positions = tuple([_aligned(trace, operand, np.ndim(result)) for operand in operands])
     for_batch = for_batch or for_one
     if for_batch in (np.power, operator.pow) and np.result_type(result).kind == "i":
@@ -382,6 +412,10 @@ def _operator(apply: Callable[..., Any], *, reflected: bool = False) -> Callable
         # Scalars are raised to a power by the C library, and arrays by vector code.
         is_scalar_power = apply is operator.pow and all(map(np.isscalar, examples))
         is_real = any(isinstance(each, float) for each in examples)
+        if is_plain and is_scalar_power and not is_real:
+            is_real = bool(
+                np.less(operands[1], 0)
+            )  # a negative power of Python's integer is a float
         for_batch = np.float_power if is_scalar_power and is_real else apply
         result = _elementwise(self.trace, apply, for_batch, operands)
         return _as_python_does(result, apply, operands) if is_plain else result

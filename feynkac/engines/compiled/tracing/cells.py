@@ -6,14 +6,15 @@ Whatever would let one particle see another is refused here.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from feynkac.arrays import as_array, is_traced
-from feynkac.engines.compiled.graph import KINDS, MAX_NODES, Input, Tape
+from feynkac.engines.compiled.graph import DTYPES, KINDS, MAX_NODES, Input, Tape
 from feynkac.engines.compiled.parameters.terms import example_of, is_term
+from feynkac.engines.compiled.tracing.dtypes import convert, narrowed, promoted, require_storable
 from feynkac.engines.compiled.tracing.mixing import MIXING, refuse_mixing
 from feynkac.engines.compiled.tracing.symbols import (
     NUMBERS,
@@ -32,6 +33,8 @@ _NOT_SCALAR = PARTICLES + 1
 def lift(tape: Tape, value: Any) -> Any:
     """`value` as a stand-in on `tape`; numbers and arrays become constants."""
     if type(value) in NUMBERS:
+        if type(value) is int and not -(2**63) <= value < 2**63:
+            tape.refuse("an integer beyond the range of int64; write it as a float")
         kind, level = NUMBERS[type(value)]
         return Scalar(tape, tape.constant(value, kind), kind, level)
     if type(value).__name__ == "MaskedArray":
@@ -45,8 +48,7 @@ def lift(tape: Tape, value: Any) -> Any:
         if value.tape is not tape:
             tape.refuse("a value kept from an earlier call")
         return value
-    if value.dtype.kind not in KINDS or not value.size:
-        tape.refuse(f"an array of type {value.dtype} and shape {value.shape}")
+    require_storable(tape, example_of(value))
     shape, kind = value.shape, KINDS[value.dtype.kind]
     axis = _particle_axis(tape, shape)
     if axis is not None:
@@ -59,9 +61,10 @@ def lift(tape: Tape, value: Any) -> Any:
     numbers = example_of(value).reshape(-1).tolist()
     for element in range(len(numbers)) if is_term(value) else ():
         tape.inputs[len(tape.constants) + element] = Input(value, element)
-    return assemble(
-        [Scalar(tape, tape.constant(v, kind), kind, SHARED) for v in numbers], shape, axis
-    )
+    cells = [Scalar(tape, tape.constant(v, kind), kind, SHARED) for v in numbers]
+    if (dtype := value.dtype) != DTYPES[kind]:
+        cells = [narrowed(cell, dtype) for cell in cells]
+    return assemble(cells, shape, axis)
 
 
 def assemble(cells: list[Scalar], shape: tuple[int, ...], axis: int | None) -> Any:
@@ -73,13 +76,14 @@ def assemble(cells: list[Scalar], shape: tuple[int, ...], axis: int | None) -> A
 
 def cast(cell: Scalar, kind: str) -> Scalar:
     """A new cell with the value of `cell`, as `kind`."""
-    node = cell.node if cell.kind == kind else cell.tape.add("cast", kind, cell.node)
-    return Scalar(cell.tape, node, kind, cell.level)
+    return convert(cell, DTYPES[kind])
 
 
-def common_kind(kinds: Sequence[str]) -> str:
-    """The kind to which NumPy promotes these."""
-    return min(kinds, key="fib".index)
+def as_dtype(symbol: Any, dtype: np.dtype) -> Any:
+    """`symbol` itself if it has this type, and otherwise a converted copy."""
+    if symbol.dtype == dtype:
+        return symbol
+    return elementwise(symbol.tape, lambda cell: convert(cell, dtype), symbol)
 
 
 def elementwise(tape: Tape, function: Callable[..., Scalar], *operands: Any) -> Any:
@@ -120,8 +124,8 @@ def rearrange(
     cells = [cell for symbol in symbols for cell in symbol.cells]
     if is_view:
         return assemble([cells[i] for i in positions], shape, axis)
-    kind = common_kind([symbol.kind for symbol in symbols])
-    return assemble([cast(cells[i], kind) for i in positions], shape, axis)
+    dtype = promoted(symbols, as_arrays=True)
+    return assemble([convert(cells[i], dtype) for i in positions], shape, axis)
 
 
 def _trial_move(tape: Tape, function: Callable[..., np.ndarray], symbols: list[Symbol]) -> Any:
@@ -143,7 +147,7 @@ def _trial_move(tape: Tape, function: Callable[..., np.ndarray], symbols: list[S
         positions.ravel().tolist(),
         moved.shape,
         axis,
-        is_view and np.may_share_memory(moved, labels[0]),
+        is_view and symbols[0].ndim and np.may_share_memory(moved, labels[0]),
     )
 
 

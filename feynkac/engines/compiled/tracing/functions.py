@@ -1,7 +1,6 @@
-"""NumPy's ufuncs and functions, for stand-ins."""
+"""NumPy's ufuncs, and its elementwise and rearranging functions, for stand-ins."""
 
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,12 +8,22 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import LoopBody, as_array, require
-from feynkac.engines.compiled.graph import DTYPES, KINDS, Tape
+from feynkac.engines.compiled.graph import DTYPES, Tape
 from feynkac.engines.compiled.parameters.terms import plain
-from feynkac.engines.compiled.tracing import cells
-from feynkac.engines.compiled.tracing.cells import assemble, cast, elementwise, lift, rearrange
+from feynkac.engines.compiled.tracing.binding import handles
+from feynkac.engines.compiled.tracing.cells import (
+    as_dtype,
+    assemble,
+    cast,
+    elementwise,
+    lift,
+    rearrange,
+)
+from feynkac.engines.compiled.tracing.dtypes import common_kind, convert, narrowed, promoted, record
 from feynkac.engines.compiled.tracing.interpolation import interpolating
 from feynkac.engines.compiled.tracing.mixing import refuse_mixing
+from feynkac.engines.compiled.tracing.python_numbers import python_result
+from feynkac.engines.compiled.tracing.reductions import matmul, reduction
 from feynkac.engines.compiled.tracing.symbols import (
     HANDLERS,
     OPERATORS,
@@ -23,30 +32,12 @@ from feynkac.engines.compiled.tracing.symbols import (
     SHARED,
     Scalar,
     Symbol,
-    result_kind,
     values_by_step,
 )
 from feynkac.engines.compiled.tracing.tabulation import by_step
 
 _MAX_UNROLLED_POWER = 8
-
-
-def handles(*names: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Register a function, which takes the tape first, as the way to trace each of `names`."""
-
-    def register(function: Callable[..., Any]) -> Callable[..., Any]:
-        HANDLERS.update(dict.fromkeys(names, function))
-        return function
-
-    return register
-
-
-def record(ufunc: np.ufunc, *operands: Scalar) -> Scalar:
-    """One ufunc on single cells."""
-    tape = operands[0].tape
-    kind = result_kind(tape, ufunc, "".join([cell.kind for cell in operands]))
-    node = tape.add(ufunc, kind, *[cell.node for cell in operands])
-    return Scalar(tape, node, kind, operands[0].level)
+_MAX_DECIMALS = 22  # beyond this, a power of ten is itself rounded
 
 
 @handles("unary")
@@ -56,8 +47,10 @@ def _unary(ufunc: np.ufunc, symbol: Any) -> Any:
 
 @handles("ufunc")
 def _ufunc(tape: Tape, ufunc: np.ufunc, method: str, operands: Any, options: Any) -> Any:
-    if method == "reduce":
-        return _reduction(ufunc, ufunc.__name__)(tape, *operands, **({"axis": 0} | options))
+    if method == "reduce" and options.get("dtype") is None:
+        options = {"axis": 0} | {name: v for name, v in options.items() if name != "dtype"}
+        if options.keys() <= {"axis", "keepdims"}:
+            return reduction(ufunc, ufunc.__name__)(tape, *operands, **options)
     if method != "__call__" or options:
         tape.refuse(
             f"np.{ufunc.__name__} with {', '.join(options) or method}; in place of `a += x` on "
@@ -68,47 +61,66 @@ def _ufunc(tape: Tape, ufunc: np.ufunc, method: str, operands: Any, options: Any
     if len(operands) == 1 and type(operands[0]) is Scalar and operands[0].level != PLAIN:
         return record(ufunc, operands[0])
     if ufunc is np.matmul:
-        return _matmul(tape, *operands)
+        return matmul(tape, *operands)
     if ufunc is np.power and type(operands[1]) is int:
-        return _power(tape, *operands)
+        base = operands[0].as_numpy()
+        return _power(tape, base.astype(int) if base.kind == "b" else base, operands[1])
+    if any(type(each) is int and abs(each) >= 2**63 for each in operands) and (
+        ufunc is np.divide or any(getattr(each, "kind", None) == "f" for each in operands)
+    ):
+        operands = [float(each) if type(each) is int else each for each in operands]
     return elementwise(tape, functools.partial(record, ufunc), *operands)
 
 
 @handles("power")
 def _power(tape: Tape, base: Any, exponent: Any) -> Any:
     # An exponent written as an int is part of the formula, not a parameter's value.
-    if type(exponent) is int and exponent == 2:
-        return base * base if base.kind != "b" else base.astype(int)
-    if getattr(base, "level", None) == PLAIN:
-        base = base.astype(float)  # Python's integers neither overflow nor refuse negative powers
-    if type(exponent) is int and 1 <= exponent <= _MAX_UNROLLED_POWER and base.kind != "b":
+    is_whole = type(exponent) is int
+    if is_whole and exponent == 2:
+        return base * base if base.kind != "b" or not base.shape else np.square(base)
+    if getattr(base, "level", None) == PLAIN and not (
+        isinstance(exponent, Symbol) and exponent.shape
+    ):
+        if is_whole and exponent >= 0 and base.kind != "f":
+            return functools.reduce(operator.mul, [base] * exponent, 1)
+        if type(exponent) in (int, float) and exponent < 0:
+            python_result(np.divide, 1, base)
+        base = base.astype(float)  # Python's integers do not refuse negative powers
+    is_exact = base.kind == "i" or base.dtype == float
+    if is_whole and 1 <= exponent <= _MAX_UNROLLED_POWER and is_exact:
         return functools.reduce(operator.mul, [base] * exponent).copy()
     return elementwise(tape, functools.partial(record, np.power), base, exponent)
 
 
 @handles(np.where)
-def _where(tape: Tape, *operands: Any) -> Any:
-    def choose(condition: Scalar, a: Scalar, b: Scalar) -> Scalar:
-        kind = a.kind if a.kind == b.kind else cells.common_kind([a.kind, b.kind])
-        return Scalar(tape, tape.add("where", kind, condition.node, a.node, b.node), kind, SHARED)
+def _where(tape: Tape, condition: Any, x: Any = None, y: Any = None) -> Any:
+    def choose(test: Scalar, a: Scalar, b: Scalar) -> Scalar:
+        if not tape.has_narrow:
+            kind = a.kind if a.kind == b.kind else common_kind([a.kind, b.kind])
+            return Scalar(tape, tape.add("where", kind, test.node, a.node, b.node), kind, SHARED)
+        dtype = promoted([a, b])
+        a, b = convert(a, dtype), convert(b, dtype)
+        node = tape.add("where", a.kind, test.node, a.node, b.node)
+        return narrowed(Scalar(tape, node, a.kind, SHARED), dtype)
 
-    if len(operands) != 3:
+    if x is None or y is None:
         refuse_mixing(tape, "np.where with one argument")
-    return elementwise(tape, choose, *operands)
+    return elementwise(tape, choose, condition, x, y)
 
 
 @handles(np.astype)
 def _astype(tape: Tape, symbol: Any, dtype: Any, copy: bool = True) -> Any:
-    kind = _kind_of(tape, dtype)
-    if kind == symbol.kind and not copy:
-        return symbol
-    return elementwise(tape, lambda cell: cast(cell, kind), symbol)
+    converted = as_dtype(symbol.as_numpy(), _wanted(symbol, dtype))
+    return converted.copy() if copy and converted is symbol else converted
 
 
 @handles(np.full_like)
 def _full_like(tape: Tape, symbol: Any, fill_value: Any, dtype: Any = None) -> Any:
-    kind = symbol.kind if dtype is None else _kind_of(tape, dtype)
-    return elementwise(tape, lambda _, fill: cast(fill, kind), symbol, fill_value)
+    dtype = symbol.dtype if dtype is None else _wanted(symbol, dtype)
+    filled = elementwise(tape, lambda _, fill: convert(fill, dtype), symbol, fill_value)
+    if filled.shape != symbol.shape:
+        raise ValueError(f"np.full_like's fill_value does not fit shape {symbol.shape}")
+    return filled
 
 
 def _filling(value: int) -> Callable[..., Any]:
@@ -116,18 +128,23 @@ def _filling(value: int) -> Callable[..., Any]:
 
 
 @handles(np.clip)
-def _clip(tape: Tape, value: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
-    low, high = bounds.pop("min", a_min), bounds.pop("max", a_max)
-    if bounds:
-        tape.refuse(f"np.clip with {', '.join(bounds)}")
-    value = lift(tape, value).copy() if low is None else np.maximum(value, low)
+def _clip(
+    tape: Tape, value: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None
+) -> Any:
+    low, high = a_min if min is None else min, a_max if max is None else max
+    value = lift(tape, value).as_numpy()
+    if tape.has_narrow:  # the three are promoted together
+        bounds = [lift(tape, bound) for bound in (low, high) if bound is not None]
+        value = as_dtype(value, promoted([value, *bounds]))
+    value = value.copy() if low is None else np.maximum(value, low)
     return value if high is None else np.minimum(value, high)
 
 
 @handles(np.round, np.around)
 def _round(tape: Tape, symbol: Any, decimals: int = 0) -> Any:
-    if decimals < 0:
-        tape.refuse("np.round with negative decimals")
+    symbol, decimals = symbol.as_numpy(), operator.index(decimals)
+    if not 0 <= decimals <= _MAX_DECIMALS or symbol.kind == "b":
+        tape.refuse(f"np.round of {symbol.dtype} to {decimals} decimals")
     return (
         symbol.copy() if symbol.kind != "f" else np.rint(symbol * 10.0**decimals) / 10.0**decimals
     )
@@ -135,25 +152,31 @@ def _round(tape: Tape, symbol: Any, decimals: int = 0) -> Any:
 
 @handles(np.select)
 def _select(tape: Tape, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
-    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+    *choices, default = symbols = [lift(tape, each) for each in (*choicelist, default)]
+    if tape.has_narrow:  # all are promoted together
+        dtype = promoted(symbols)
+        *choices, default = [as_dtype(symbol, dtype).as_numpy() for symbol in symbols]
+    for condition, choice in reversed(list(zip(condlist, choices, strict=True))):
         default = _where(tape, condition, choice, default)
     return default
 
 
 @handles(np.choose)
 def _choose(tape: Tape, a: Any, choices: Any) -> Any:
-    a = lift(tape, a).astype(int)
+    a, first = lift(tape, a).astype(int), min(1, len(choices) - 1)
     require((a >= 0) & (a < len(choices)), "np.choose's index must be within its choices")
-    return _select(tape, [a == i for i in range(1, len(choices))], choices[1:], choices[0])
+    return _select(tape, [a == i for i in range(first, len(choices))], choices[first:], choices[0])
 
 
 @handles(np.nan_to_num)
 def _nan_to_num(
     tape: Tape, x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
-    largest = np.finfo(float).max
+    if (x := x.as_numpy()).kind != "f":
+        return x.copy()
+    largest = np.finfo(x.dtype).max
     fills = [nan, largest if posinf is None else posinf, -largest if neginf is None else neginf]
-    return np.select([x != x, x == np.inf, x == -np.inf], fills, x) if x.kind == "f" else x.copy()
+    return as_dtype(np.select([x != x, x == np.inf, x == -np.inf], fills, x), x.dtype)
 
 
 @handles(np.broadcast_arrays)
@@ -164,25 +187,24 @@ def _broadcast_arrays(tape: Tape, *arrays: Any) -> tuple[Any, ...]:
 
 
 def _joining(function: Callable[..., Any]) -> Callable[..., Any]:
-    def join(tape: Tape, arrays: Sequence[Any], *operands: Any, **options: Any) -> Any:
-        if options.keys() - {"axis"}:
-            tape.refuse(f"np.{function.__name__} with {', '.join(options)}")
-        as_columns = function is np.column_stack or (
-            function is np.stack and (*operands, *options.values()) in ((1,), (-1,))
-        )
+    def join(tape: Tape, arrays: Sequence[Any], axis: Any = 0) -> Any:
+        axis = plain(axis)
+        as_columns = function is np.column_stack or (function is np.stack and axis in (1, -1))
         if as_columns and all(type(a) is Scalar and a.level == PARTICLES for a in arrays):
-            kind = cells.common_kind([array.kind for array in arrays])
-            return assemble([cast(lift(tape, a), kind) for a in arrays], (tape.n, len(arrays)), 0)
-        name = function.__name__, operands, list(options.items())
-        return rearrange(
-            tape, lambda *labels: function(labels, *operands, **options), *arrays, name=name
-        )
+            dtype = promoted(columns := [lift(tape, array) for array in arrays])
+            return assemble([convert(cell, dtype) for cell in columns], (tape.n, len(arrays)), 0)
+        options, name = {} if axis == 0 else {"axis": axis}, (function.__name__, axis)
+        return rearrange(tape, lambda *labels: function(labels, **options), *arrays, name=name)
 
     return join
 
 
 def _moving(function: Callable[..., Any]) -> Callable[..., Any]:
     def move(tape: Tape, symbol: Any, *operands: Any, **options: Any) -> Any:
+        if operands and function in (np.atleast_1d, np.atleast_2d):
+            return tuple(function(each) for each in (symbol, *operands))
+        if options.get("order", "C") not in ("C", "F"):
+            tape.refuse(f"np.{function.__name__} in an order that depends on the layout in memory")
         # A traced argument, such as a shift by t, must be one value for the labels to move by.
         operands = tuple(np.asarray(o) if type(o) is Scalar else plain(o) for o in operands)
         options = plain(options)
@@ -212,89 +234,6 @@ def _as_operand(value: Any) -> Any:
     return as_array(value) if type(value) in (list, tuple, np.ndarray) else value
 
 
-def _reduction(ufunc: np.ufunc, name: str) -> Callable[..., Any]:
-    def combine(line: list[Any]) -> Any:
-        if ufunc in (np.logical_and, np.logical_or):
-            line = [cast(cell, "b") for cell in line]
-        elif ufunc in (np.add, np.multiply) and line[0].kind == "b":
-            line = [cast(cell, "i") for cell in line]
-        return functools.reduce(functools.partial(record, ufunc), line)
-
-    def reduce(tape: Tape, value: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-        return cells.reduce(tape, name, combine, value, axis, keepdims)
-
-    return reduce
-
-
-def _arg_extreme(name: str, beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def position(line: list[Any]) -> Any:
-        best, found = line[0], np.zeros_like(line[0], dtype=int)
-        for i, cell in enumerate(line[1:], 1):
-            is_better = beats(cell, best) | ((cell != cell) & (best == best))
-            best, found = np.where(is_better, cell, best), np.where(is_better, i, found)
-        return found
-
-    return lambda tape, value, axis=None: cells.reduce(tape, name, position, value, axis, False)
-
-
-def _running(ufunc: np.ufunc) -> Callable[..., Any]:
-    def accumulate(tape: Tape, symbol: Any, axis: int = -1) -> Any:
-        slices = np.moveaxis(symbol.astype(int) if symbol.kind == "b" else symbol, axis, 0)
-        return np.stack(list(itertools.accumulate(slices, ufunc)), axis=axis)
-
-    return lambda tape, symbol, axis=None: (
-        accumulate(tape, symbol.reshape(-1)) if axis is None else accumulate(tape, symbol, axis)
-    )
-
-
-@handles(np.mean)
-def _mean(tape: Tape, symbol: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
-    total = _reduction(np.add, "mean")(tape, symbol, axis, keepdims=keepdims)
-    return total / (symbol.size // total.size)
-
-
-@handles(np.linalg.norm)
-def _norm(tape: Tape, symbol: Any, *, axis: Any = None, keepdims: bool = False) -> Any:
-    return np.sqrt(np.sum(symbol * symbol, axis, keepdims=keepdims))
-
-
-@handles(np.diff)
-def _diff(tape: Tape, symbol: Any, *, axis: int = -1) -> Any:
-    moved = np.moveaxis(symbol, axis, 0)
-    return np.moveaxis(moved[1:] - moved[:-1], 0, axis)
-
-
-def _matmul(tape: Tape, a: Any, b: Any) -> Any:
-    a, b = lift(tape, a), lift(tape, b)
-    if not a.shape or not b.shape or a.shape[-1] != b.shape[-min(2, b.ndim)]:
-        raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not fit")
-    if b.ndim == 1:
-        return np.sum(a * b, axis=-1)
-    return np.sum(a[..., None] * (b if a.ndim == 1 else b[..., None, :, :]), axis=-2)
-
-
-@handles(np.dot)
-def _dot(tape: Tape, a: Any, b: Any) -> Any:
-    a, b = lift(tape, a), lift(tape, b)
-    if b.ndim > 2:
-        tape.refuse("np.dot with a three-dimensional array; use @")
-    return _matmul(tape, a, b) if a.shape and b.shape else a * b
-
-
-@handles(np.einsum)
-def _einsum(tape: Tape, subscripts: str, *operands: Any) -> Any:
-    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
-    terms = inputs.split(",")
-    if not arrow or "." in inputs or any(len(set(term)) < len(term) for term in terms):
-        tape.refuse("np.einsum without an explicit output, or with an ellipsis or a diagonal")
-    letters = output + "".join(sorted(set(inputs) - {","} - set(output)))
-    product: Any = 1
-    for term, operand in zip(terms, operands, strict=True):
-        ordered = np.transpose(lift(tape, operand), [term.index(c) for c in letters if c in term])
-        product = product * ordered[tuple(slice(None) if c in term else None for c in letters)]
-    return np.sum(product, axis=tuple(range(len(output), len(letters))))
-
-
 @handles("loop")
 def _loop(tape: Tape, body: LoopBody, state: Sequence[Any], limit: Any) -> tuple[Any, ...]:
     first = [lift(tape, item) for item in state]
@@ -308,49 +247,30 @@ def _loop(tape: Tape, body: LoopBody, state: Sequence[Any], limit: Any) -> tuple
     )
 
 
-def _kind_of(tape: Tape, dtype: Any) -> str:
-    if np.dtype(dtype) not in DTYPES.values():
-        tape.refuse(f"conversion to {np.dtype(dtype)}; kernels use float64, int64 and bool")
-    return KINDS[np.dtype(dtype).kind]
+def _wanted(symbol: Symbol, dtype: Any) -> np.dtype:
+    """A type that the user asks for. A narrow one is only kept, never newly made."""
+    if (dtype := np.dtype(dtype)) not in (*DTYPES.values(), symbol.dtype):
+        symbol.tape.refuse(f"conversion to {dtype}; kernels use float64, int64 and bool")
+    return dtype
 
 
 for _function in (np.stack, np.column_stack, np.concatenate, np.hstack, np.vstack, np.dstack):
-    HANDLERS[_function] = _joining(_function)
+    handles(_function)(_joining(_function))
 for _name in (
     *("transpose", "reshape", "ravel", "squeeze", "expand_dims", "moveaxis", "swapaxes", "take"),
     *("broadcast_to", "flip", "roll", "tile", "repeat", "diagonal", "atleast_1d", "atleast_2d"),
 ):
-    HANDLERS[getattr(np, _name)] = _moving(getattr(np, _name))
-for _name, _combine in {
-    "sum": np.add,
-    "prod": np.multiply,
-    "max": np.maximum,
-    "amax": np.maximum,
-    "min": np.minimum,
-    "amin": np.minimum,
-    "all": np.logical_and,
-    "any": np.logical_or,
-}.items():
-    HANDLERS[getattr(np, _name)] = _reduction(_combine, _name)
-HANDLERS.update(
-    {
-        "lift": lift,
-        np.argmax: _arg_extreme("argmax", operator.gt),
-        np.argmin: _arg_extreme("argmin", operator.lt),
-        np.interp: interpolating(_of_time(np.interp, 0)),
-        np.isin: _of_time(np.isin, 0),
-        np.digitize: _of_time(np.digitize, 0),
-        np.searchsorted: _of_time(np.searchsorted, 1),
-        np.cumsum: _running(np.add),
-        np.cumprod: _running(np.multiply),
-        np.zeros_like: _filling(0),
-        np.empty_like: _filling(0),
-        np.ones_like: _filling(1),
-        np.isposinf: lambda tape, symbol: symbol == np.inf,
-        np.isneginf: lambda tape, symbol: symbol == -np.inf,
-        np.copy: lambda tape, symbol: symbol.copy(),
-        np.shape: lambda tape, symbol: symbol.shape,
-        np.ndim: lambda tape, symbol: symbol.ndim,
-        np.size: lambda tape, symbol: symbol.size,
-    }
-)
+    handles(getattr(np, _name))(_moving(getattr(np, _name)))
+HANDLERS["lift"] = lift
+handles(np.interp)(interpolating(_of_time(np.interp, 0)))
+handles(np.isin)(_of_time(np.isin, 0))
+handles(np.digitize)(_of_time(np.digitize, 0))
+handles(np.searchsorted)(_of_time(np.searchsorted, 1))
+handles(np.zeros_like, np.empty_like)(_filling(0))
+handles(np.ones_like)(_filling(1))
+handles(np.isposinf)(lambda tape, symbol: np.equal(symbol, np.inf))
+handles(np.isneginf)(lambda tape, symbol: np.equal(symbol, -np.inf))
+handles(np.copy)(lambda tape, symbol: symbol.as_numpy().copy())
+handles(np.shape)(lambda tape, symbol: symbol.shape)
+handles(np.ndim)(lambda tape, symbol: symbol.ndim)
+handles(np.size)(lambda tape, symbol, axis=None: np.size(np.broadcast_to(0, symbol.shape), axis))

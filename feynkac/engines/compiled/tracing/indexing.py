@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Array, as_array, as_numpy, is_traced
-from feynkac.engines.compiled.graph import DTYPES, KINDS, Input, Tape
+from feynkac.engines.compiled.graph import DTYPES, Input, Tape
 from feynkac.engines.compiled.parameters.terms import example_of, is_term, plain
 from feynkac.engines.compiled.tracing import cells
+from feynkac.engines.compiled.tracing.dtypes import narrowed, require_storable
 from feynkac.engines.compiled.tracing.mixing import refuse_mixing
 from feynkac.engines.compiled.tracing.symbols import HANDLERS, SHARED, Block, Scalar
 from feynkac.errors import DataError, ModelError
@@ -42,7 +43,8 @@ def get_item(tape: Tape, array: Any, key: Any) -> Any:
     key = plain(key)
     parts = key if type(key) is tuple else (key,)
     if type(array) is Block and type(parts[-1]) is int and _is_column(array, parts[:-1]):
-        return array.cells[parts[-1]]
+        cell = array.cells[parts[-1]]
+        return cell.copy() if array.axis is None else cell  # only a column is a view
     traced = [i for i, part in enumerate(parts) if is_traced(part)]
     if not traced:
         return cells.rearrange(tape, lambda labels: labels[key], array, name=("getitem", key))
@@ -62,7 +64,7 @@ def set_item(tape: Tape, symbol: Any, key: Any, value: Any) -> None:
         labels[key] = new
         return labels
 
-    key, value = plain(key), cells.lift(tape, value).astype(symbol.dtype)
+    key, value = plain(key), cells.as_dtype(cells.lift(tape, value), symbol.dtype).copy()
     if is_traced(key) and key.kind == "b" and key.shape == symbol.shape and not value.shape:
         result = np.where(key, value, symbol)
     elif key is ... and value.shape == symbol.shape:
@@ -84,8 +86,7 @@ def _is_column(block: Block, leading: tuple[Any, ...]) -> bool:
 
 def _look_up(tape: Tape, table: Array, parts: tuple[Any, ...], traced: list[int]) -> Any:
     """Index a plain array: the traced indices pick a row, and the others apply within it."""
-    if table.dtype.kind not in KINDS or not table.size:
-        tape.refuse(f"indexing an array of type {table.dtype} and shape {table.shape}")
+    require_storable(tape, example_of(table))
     indices = [parts[i] for i in traced]
     rest = tuple([part for part in parts if not is_traced(part)])
     if rest and not _is_basic(parts, traced):
@@ -106,10 +107,12 @@ def _look_up(tape: Tape, table: Array, parts: tuple[Any, ...], traced: list[int]
         size = math.prod(within)
         first = (row * size)[(..., *[None] * len(within))] if row.shape else row * size
         row = first + np.arange(size).reshape(within)
-    found = cells.elementwise(
-        tape, lambda at: Scalar(tape, tape.add("lookup", kind, address, at.node), kind, SHARED), row
-    )
-    return found.astype(bool) if table.dtype.kind == "b" else found
+
+    def read(at: Scalar) -> Scalar:
+        cell = Scalar(tape, tape.add("lookup", kind, address, at.node), kind, SHARED)
+        return cells.cast(cell, "b") if table.dtype.kind == "b" else narrowed(cell, table.dtype)
+
+    return cells.elementwise(tape, read, row)
 
 
 def _is_basic(parts: tuple[Any, ...], traced: list[int]) -> bool:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import as_array, is_traced, lookup, shape_of
-from feynkac.engines.compiled.graph import Tape, ancestry
+from feynkac.engines.compiled.graph import NARROW, Tape, ancestry
 from feynkac.engines.compiled.tracing.cells import lift
 from feynkac.engines.compiled.tracing.symbols import Scalar, Symbol
 
 _MAX_TRACED_VALUES = 64
 _KNOWN_IN_ADVANCE = {"t", "repeat", "constant", "table", "cast", "where", "index", "lookup"}
+_KNOWN_IN_ADVANCE.update(NARROW)
 
 
 def interpolating(tabulate: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,8 +39,8 @@ def interpolating(tabulate: Callable[..., Any]) -> Callable[..., Any]:
         )
         if shape_of(left) or shape_of(right):
             raise TypeError("np.interp's left and right must be single numbers")
-        x = lift(tape, x).astype(float)
-        inside = _between_knots(x, knots, fp.astype(float)) if len(knots) > 1 else fp[0] * 1.0
+        x, fp = lift(tape, x).astype(float), fp.astype(float)
+        inside = _between_knots(x, knots, fp) if len(knots) > 1 else fp[0]
         return np.where(x < knots[0], left, np.where(x > knots[-1], right, inside))
 
     return interp

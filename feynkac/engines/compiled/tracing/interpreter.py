@@ -9,6 +9,7 @@ from feynkac.engines.compiled.graph import (
     DRAWS,
     DTYPES,
     ENDINGS,
+    NARROW,
     OPENINGS,
     Node,
     ancestry,
@@ -110,6 +111,8 @@ class Interpreter:
             return operation(*map(np.asarray, operands, map(DTYPES.get, kinds)))
         if operation in DRAWS:
             return self.draw(operation, *operands)
+        if operation in NARROW:
+            return np.asarray(operands[0]).astype(operation).astype(DTYPES[kind])
         match operation:
             case "t" | "repeat":
                 return self.t

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from feynkac.arrays import Array
+from feynkac.arrays import Array, require
+from feynkac.engines.clouds import LARGEST_EXACT_INTEGER
 from feynkac.engines.compiled.graph import MAX_NODES, Graph, Layout, StepNumbers, Tape
 from feynkac.engines.compiled.program import Variant
 from feynkac.engines.compiled.tracing import functions  # noqa: F401 (registers its handlers)
@@ -87,4 +88,6 @@ def _layout_of(state: Array, subject: FeynmanKac) -> Layout:
     components = subject.step_rules().components if is_mixed and subject is not None else None
     declared = components.integer_columns if components else []
     whole = [j for j, cell in enumerate(state.cells) if j in declared and cell.holds_integers()]
+    for j in whole:  # these are read back as integers, which would go on to wrap round
+        require(abs(state.cells[j]) <= LARGEST_EXACT_INTEGER, "an integer state is beyond 2**53")
     return Layout(state.shape[1:], state.kind, tuple(whole))

@@ -16,6 +16,7 @@ from feynkac.arrays import Array, Indices, RepeatBody, as_array, lookup
 from feynkac.engines.compiled.graph import (
     DTYPES,
     MAX_NODES,
+    NARROW,
     SLOTS,
     Checks,
     Input,
@@ -24,12 +25,14 @@ from feynkac.engines.compiled.graph import (
     arguments,
     cover,
 )
-from feynkac.engines.compiled.tracing.cells import assemble, cast, common_kind, lift
+from feynkac.engines.compiled.tracing.cells import assemble, cast, lift
+from feynkac.engines.compiled.tracing.dtypes import common_kind, refuse_narrow
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.engines.compiled.tracing.symbols import PARTICLES, PLAIN, Scalar, values_by_step
 
-_TABULATED = frozenset({"constant", "table", "cast", "where", "lookup", "index", "check"})
+_TABULATED = frozenset({"constant", "table", "cast", "where", "lookup", "index", "check", *NARROW})
 _MAX_CASES = 32
+_CARRIED = "carried from one sub-step to the next"
 
 
 class _Body(NamedTuple):
@@ -63,6 +66,7 @@ def record_repeat(
     if not len(passes):
         return items
     cells = [cell for item in items for cell in item.cells]
+    refuse_narrow(cells, _CARRIED)
     kinds = tuple([cell.kind for cell in cells])
     while True:
         with _forgetting(tape):
@@ -144,7 +148,9 @@ def _cells_of(tape: Tape, state: Sequence[Array], items: list[Array]) -> list[Sc
     lifted = [lift(tape, item) for item in state]
     if [item.shape for item in lifted] != [item.shape for item in items]:
         tape.refuse("a loop that changes the shape of what it carries")
-    return [cell for item in lifted for cell in item.cells]
+    cells = [cell for item in lifted for cell in item.cells]
+    refuse_narrow(cells, _CARRIED)
+    return cells
 
 
 def _tabulated(tape: Tape, base: int, following: list[Scalar]) -> _Body:

@@ -5,6 +5,7 @@ larger array, held as one `Scalar` for each cell off the particle axis. Views sh
 so an edit in place shows through them as it does in NumPy.
 """
 
+import functools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,7 @@ import numpy as np
 
 from feynkac.arrays import LoopBody, StandIn
 from feynkac.engines.compiled.codegen.operations import can_lower
-from feynkac.engines.compiled.graph import DTYPES, Tape, ancestry, signature, users_line
+from feynkac.engines.compiled.graph import DTYPES, NARROW, Tape, ancestry, signature, users_line
 from feynkac.engines.compiled.parameters.terms import Term
 from feynkac.engines.compiled.tracing.interpreter import Interpreter
 from feynkac.engines.compiled.tracing.mixing import refuse_mixing
@@ -30,6 +31,8 @@ NUMBERS: dict[type, tuple[str, int]] = {
     np.int64: ("i", SHARED),
     np.bool_: ("b", SHARED),
 }
+HUGE = 2**61
+"""From this size on, a few sums of Python's integers could leave the range of int64."""
 HANDLERS: dict[Any, Callable[..., Any]] = {}
 """How stand-ins carry out NumPy's functions and their own methods; filled by `functions`."""
 
@@ -67,8 +70,14 @@ class Symbol(StandIn):
 
     ndim = property(lambda self: len(self.shape))
     size = property(lambda self: math.prod(self.shape))
-    dtype = property(lambda self: DTYPES[self.kind])
     T = property(lambda self: np.transpose(self))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type that the values would have on the NumPy engine."""
+        if self.tape.has_narrow:
+            return NARROW.get(self.tape.nodes[self.cells[0].node][0], DTYPES[self.kind])
+        return DTYPES[self.kind]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         return HANDLERS["ufunc"](self.tape, ufunc, method, operands, options)
@@ -93,7 +102,7 @@ class Symbol(StandIn):
             "conversion of particles to a plain array (np.asarray, np.array, scipy.stats, or "
             "assignment into np.empty); use np.column_stack or np.empty_like"
         )
-        return np.array(values, dtype).reshape(self.shape)
+        return np.asarray(np.array(values, self.dtype), dtype).reshape(self.shape)
 
     def __bool__(self) -> bool:
         truth: Symbol = self.astype(bool)
@@ -105,6 +114,8 @@ class Symbol(StandIn):
         return float(value)
 
     def __int__(self) -> int:
+        if self.kind == "f" and self.axis is None and not np.less(np.fabs(self), 2.0**63):
+            return int(float(self))  # Python has an integer for it, or an error
         whole: Symbol = self.astype(int)
         (value,) = whole._settle("int() on particles; use .astype(int)")
         return int(value)
@@ -159,7 +170,9 @@ class Symbol(StandIn):
         return np.floor_divide(self, other), np.remainder(self, other)
 
     def __round__(self, digits: int | None = None) -> Any:
-        return round(float(self), digits)
+        value = float(self) if self.kind == "f" else int(self)
+        is_pythons = getattr(self, "level", None) == PLAIN
+        return round(value if is_pythons else self.dtype.type(value), digits)
 
     def __pos__(self) -> Any:
         return self.copy()
@@ -174,7 +187,7 @@ class Symbol(StandIn):
         """A stand-in with cells of its own."""
         raise NotImplementedError
 
-    def astype(self, dtype: Any, copy: bool = True) -> Any:
+    def astype(self, dtype: Any, order: str = "K", *, copy: bool = True) -> Any:
         """As `numpy.ndarray.astype`."""
         return HANDLERS[np.astype](self.tape, self, dtype, copy=copy)
 
@@ -241,11 +254,15 @@ class Scalar(Symbol):
         """A stand-in with cells of its own."""
         return Scalar(self.tape, self.node, self.kind, self.level)
 
+    def as_numpy(self) -> "Scalar":
+        """The same value as a NumPy scalar, if it stands for a Python number."""
+        return Scalar(self.tape, self.node, self.kind, SHARED) if self.level == PLAIN else self
+
     def item(self) -> "Scalar":
         """A stand-in for the Python number that a NumPy scalar holds."""
         if self.level == PARTICLES:
             self.tape.refuse(".item() on particles")
-        return Scalar(self.tape, self.node, self.kind, PLAIN)
+        return Scalar(self.tape, self.astype(DTYPES[self.kind]).node, self.kind, PLAIN)
 
 
 class Block(Symbol):
@@ -281,23 +298,33 @@ def _is_whole(tape: Tape, position: int) -> bool:
     return bool(sources) and all(_is_whole(tape, source) for source in sources)
 
 
-def result_kind(tape: Tape, ufunc: np.ufunc, kinds: str) -> str:
-    """The kind that `ufunc` gives for operands of these kinds, if it can be compiled."""
+def result_kind(tape: Tape, ufunc: np.ufunc, kinds: str) -> str | None:
+    """The kind that `ufunc` gives for operands of these kinds, or `None` for a narrow type."""
     if not can_lower(ufunc, kinds):
         tape.refuse(f"the ufunc {ufunc.__name__} cannot be compiled for these operands")
-    return signature(ufunc, kinds)[1]
+    return _wide_kind(ufunc, kinds)
+
+
+@functools.cache
+def _wide_kind(ufunc: np.ufunc, kinds: str) -> str | None:
+    dtype = ufunc.resolve_dtypes((*map(DTYPES.__getitem__, kinds), None))[-1]
+    return None if dtype.name in NARROW else signature(ufunc, kinds)[1]  # as for np.exp of a bool
 
 
 def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[[Any, Any], Any]:
     """A binary operator. Tracing is paid for every θ, so the scalar case is spelt out."""
 
-    kinds: dict[str, str] = {}
+    kinds: dict[str, str | None] = {}
 
     def apply(self: Any, other: Any) -> Any:
         tape, other_type = self.tape, type(other)
         if type(self) is Scalar and other_type is Scalar and other.tape is tape:
             node, kind, level = other.node, other.kind, other.level
         elif type(self) is Scalar and other_type in NUMBERS:
+            if other_type is int and not -HUGE < other < HUGE:
+                operands = (other, self) if reflected else (self, other)
+                result = HANDLERS["python"](ufunc, *operands) if self.level == PLAIN else None
+                return ufunc(*operands) if result is None else result
             kind, level = NUMBERS[other_type]
             node = tape.constant(other, kind)
         elif other is None or other_type is str:
@@ -307,9 +334,24 @@ def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[[Any, Any
         else:
             return ufunc(other, self) if reflected else ufunc(self, other)
         pair, nodes = kind + self.kind if reflected else self.kind + kind, tape.nodes
-        if pair == "bb" and level == self.level == PLAIN and ufunc in _OF_NUMBERS:
-            return apply(_as_number(self), other)
-        kind = kinds.get(pair) or kinds.setdefault(pair, result_kind(tape, ufunc, pair))
+        if level == self.level == PLAIN:
+            if pair == "bb" and ufunc in _OF_NUMBERS:
+                return apply(_as_number(self), other)
+            operands = (other, self) if reflected else (self, other)
+            if (
+                ufunc in _UNLIKE_PYTHONS
+                and (own := HANDLERS["python"](ufunc, *operands)) is not None
+            ):
+                return own
+        found = kinds.get(pair) or kinds.setdefault(pair, result_kind(tape, ufunc, pair))
+        if found is None or (
+            tape.has_narrow and (nodes[node][0] in NARROW or nodes[self.node][0] in NARROW)
+        ):
+            cells = self, Scalar(tape, node, kind, level)
+            result = HANDLERS["record"](ufunc, *(cells[::-1] if reflected else cells))
+            result.level = max(level, self.level)
+            return result
+        kind = found
         result = Scalar(tape, len(nodes), kind, level if level > self.level else self.level)
         nodes.append(
             (ufunc, kind, node, self.node) if reflected else (ufunc, kind, self.node, node)
@@ -336,7 +378,7 @@ def _in_place(name: str) -> Callable[[Any, Any], Any]:
         result = getattr(self, name)(other)
         if not self.shape:
             return result
-        if result.kind != self.kind or result.shape != self.shape:
+        if result.dtype != self.dtype or result.shape != self.shape:
             self.tape.refuse("an operation in place that changes the type or shape")
         self[...] = result
         return self
@@ -355,6 +397,7 @@ _ARITHMETIC: dict[str, np.ufunc] = {
     "or": np.bitwise_or,
     "xor": np.bitwise_xor,
 }
+_UNLIKE_PYTHONS = {np.multiply, np.divide, np.floor_divide, np.remainder}
 _OF_NUMBERS = {np.add, np.subtract, np.multiply, np.floor_divide, np.remainder}
 _COMPARISONS: dict[str, np.ufunc] = {
     "lt": np.less,

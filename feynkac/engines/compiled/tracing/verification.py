@@ -1,6 +1,8 @@
 """Checks a trace against the model itself, run by NumPy on real particles with the same draws."""
 
+import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -50,6 +52,34 @@ class _Replay(Draws):
         return _MOCK_DRAWS[name](np.moveaxis(u, -1, axis), *parameters)
 
 
+class _Compared(_Replay):
+    """Also makes the first call from each place in the model of a real `Generator`.
+
+    The trace and the replay share their methods, so only this can show that NumPy rejects a call,
+    or answers it with another shape or type.
+    """
+
+    def __init__(self, n: int) -> None:
+        super().__init__(n)
+        self._places: set[tuple[object, int]] = set()
+
+    def compare(self, name: str, *arguments: Any, **options: Any) -> Any:
+        """Call the method `name`. Raises what NumPy raises, or `TypeError` if they differ."""
+        found, caller = getattr(Draws, name)(self, *arguments, **options), sys._getframe(1)
+        place = caller.f_code, caller.f_lasti
+        if place not in self._places and caller.f_globals.get("__name__") != Draws.__module__:
+            self._places.add(place)
+            wanted = np.asarray(getattr(np.random.default_rng(0), name)(*arguments, **options))
+            if (found.shape, found.dtype) != (wanted.shape, wanted.dtype):
+                raise TypeError(f"rng.{name} gives {wanted.dtype} of shape {wanted.shape}")
+        return found
+
+
+for _name in vars(Draws).keys() & vars(np.random.Generator).keys() - {"random", "standard_normal"}:
+    if not _name.startswith("_"):
+        setattr(_Compared, _name, functools.partialmethod(_Compared.compare, _name))
+
+
 def agrees_with_numpy(
     subject: FeynmanKac, task: Task, variant: Variant, layout: Layout | None, n: int
 ) -> bool:
@@ -67,8 +97,8 @@ def agrees_with_numpy(
     graph = Interpreter(variant.graph.nodes, variant.constants, t, inputs, _Replay(n).draw_for_each)
     graph.run()
     try:
-        state, log_weight = task.evaluate(subject, t, x_prev, x, n, _Replay(n))
-    except (ValueError, IndexError):
+        state, log_weight = task.evaluate(subject, t, x_prev, x, n, _Compared(n))
+    except (ValueError, IndexError, OverflowError):
         return graph.has_failed
     except Exception:
         return False
