@@ -30,6 +30,8 @@ class Ancestry:
     old_memories: Sequence[Any]
     """What each recursive collector left at the step before, in the order of their calls."""
     new_memories: list[Any] = attrs.Factory(list)
+    alarms: list[str] = attrs.Factory(list)
+    """What the collectors have found wrong. A run warns of its first collapse of any kind."""
 
     def recall(self) -> Any:
         """The memory of the collector whose turn it is, or `None` if it has none yet."""

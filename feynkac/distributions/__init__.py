@@ -7,6 +7,7 @@ is −inf. A frozen `scipy.stats` distribution is accepted wherever one of these
 
 from feynkac.distributions.base import Distribution
 from feynkac.distributions.bounded import Beta, TruncatedNormal, Uniform
+from feynkac.distributions.circular import WrappedNormal
 from feynkac.distributions.composite import Mixture
 from feynkac.distributions.counts import Binomial, NegativeBinomial, Poisson
 from feynkac.distributions.density import Density
@@ -41,4 +42,5 @@ __all__ = [
     "StudentT",
     "TruncatedNormal",
     "Uniform",
+    "WrappedNormal",
 ]

@@ -46,7 +46,8 @@ def _from_scipy(value: Any, stats: Any) -> Distribution | None:
         parameters = _checked_parameters(value)
         if type(value.dist) is type(stats.norm):
             return Normal(**parameters)
-        return Frozen(value, parameters)
+        is_circular = isinstance(value.dist, type(stats.vonmises)) and value.dist.b == np.inf
+        return (VonMises if is_circular else Frozen)(value, parameters)
     if not any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__):
         return None
     if type(value).__name__ == "multivariate_normal_frozen":
@@ -143,6 +144,32 @@ class Frozen(BorrowedScalar):
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value}" for name, value in self._arguments.items())
         return f"scipy.stats.{self.law.dist.name}({arguments})"
+
+
+class VonMises(Frozen):
+    """``scipy.stats.vonmises``, whose periodic density SciPy extends over the whole line.
+
+    Its support here is one period: from −π to π, where SciPy puts its draws, or with a scale other
+    than 1 the period about its loc.
+    """
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The two ends of one period."""
+        loc, scale = self._arguments.get("loc", 0.0), self._arguments.get("scale", 1.0)
+        centre = np.where(scale == 1, 0.0, loc) + np.zeros(np.shape(self.law.support()[0]))
+        return centre - np.pi * scale, centre + np.pi * scale
+
+    def _draw(self, rng: np.random.Generator, size: Size) -> Array:
+        loc, scale = self._arguments.get("loc", 0.0), self._arguments.get("scale", 1.0)
+        return self._folded(loc + scale * rng.vonmises(0.0, self._arguments["kappa"], size))
+
+    def _ppf(self, q: Array) -> Array:
+        return self._folded(self.law.ppf((self.law.cdf(self.support[0]) + q) % 1))
+
+    def _folded(self, x: Array) -> Array:
+        low, high = self.support
+        return np.where(np.isfinite(x), low + (x - low) % (high - low), low)
 
 
 class RandomVariable(BorrowedScalar):

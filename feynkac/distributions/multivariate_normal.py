@@ -66,6 +66,14 @@ class MultivariateNormal(Family):
         """The shape over which the parameters vary."""
         return common_shape(self, self.mean.shape[:-1], self.cov.shape[:-2])
 
+    @property
+    def factor(self) -> Array:
+        """The lower triangular L with L Lᵀ = `cov`.
+
+        :meta private:
+        """
+        return self._factor
+
     def gaussian_moments(self) -> tuple[Array, Array]:
         """The mean and the covariance matrix."""
         return self.mean, self.cov

@@ -108,12 +108,12 @@ class Product(Composite):
 
     def check_observation(self, y: Array) -> None:
         """Have each law check its own components of `y`."""
-        for law, part in self._split(floats(y, "The observation")):
+        for law, part in self.split(floats(y, "The observation")):
             law.check_observation(part)
 
     def observed_logpdf(self, y: Array) -> Array:
         """The log-density of those components of the vector `y` that are not NaN."""
-        parts = self._split(floats(y, "observed_logpdf's argument"))
+        parts = self.split(floats(y, "observed_logpdf's argument"))
         return quietly(log_product, (observed_logpdf(law, part) for law, part in parts))
 
     def gaussian_moments(self) -> tuple[Array, Array] | None:
@@ -145,9 +145,13 @@ class Product(Composite):
         return from_columns(components)
 
     def _logpdf(self, x: Array) -> Array:
-        return log_product(law.logpdf(part) for law, part in self._split(x))
+        return log_product(law.logpdf(part) for law, part in self.split(x))
 
-    def _split(self, x: Array) -> list[tuple[Distribution, Array]]:
+    def split(self, x: Array) -> list[tuple[Distribution, Array]]:
+        """Each law, with its own components of `x`.
+
+        :meta private:
+        """
         require_vectors(x, sum(map(_width, self.laws)), self)
         parts, start = [], 0
         for law in self.laws:

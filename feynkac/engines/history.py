@@ -89,6 +89,14 @@ class History:
         """The normalised weights, shaped ``(T, n)``."""
         return read_only(read_weights(self.stored.trail, self.stored.n))
 
+    def cloud_at(self, t: int) -> tuple[np.ndarray, Floats]:
+        """The particles and weights of one step.
+
+        :meta private:
+        """
+        cloud, n = self.stored.trail[t], self.stored.n
+        return read_particles(cloud, n, self.stored.layout), read_weights(cloud, n)
+
     @property
     def ancestors(self) -> np.ndarray:
         """For each step and particle, the index of its parent in the step before: ``(T, n)``."""

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from feynkac.arrays import Floats
+from feynkac.engines.futures import simulate_paths
 from feynkac.errors import CheckpointError, DataError, ModelError, whole_number
 from feynkac.exact.results import Smoothed
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.laws import Laws, at_step
 from feynkac.models.panel import Models, for_all_rows, model_and_data, model_of_unit, units_of
-from feynkac.models.simulation import Forecast, simulate
+from feynkac.models.simulation import Forecast
 from feynkac.naming import labelled_summaries
 from feynkac.observations import Observations
 from feynkac.observations.units import Units, name_the_unit, spans, within_unit
@@ -327,7 +328,7 @@ class ExactFilter(Run[Step, Result]):
         require_memory(16 * n_draws * horizon * width, "The forecast", "Ask for fewer draws.")
         x_prev = self.draw_states(belief, n_draws, rng) if start else None
         y_prev = self.data[start - 1] if start else None
-        paths = simulate(self.model, start, horizon, n_draws, x_prev, y_prev, rng)
+        paths = simulate_paths(self.model, start, horizon, n_draws, x_prev, y_prev, rng)
         return Forecast.after(self._state.observations, start, *paths)
 
     def _advance(self) -> None:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from feynkac.arrays import Floats
+from feynkac.distributions.circular import angles_in, unwrapped, wrap
 from feynkac.errors import DataError, ModelError
 from feynkac.exact.gaussian import GaussianFilter, propagate
 from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, tabulate
@@ -38,7 +39,7 @@ class LinearisedFilter(GaussianFilter):
             )
         with np.errstate(all="ignore"):
             law = laws.initial()
-            means, covariances = self._gaussian_moments(law, 1)
+            means, covariances = self._gaussian_moments(law, 1, 0.0)
         self._state_shape = law.distribution.event_shape or ()
         if means.shape[1] > 1:
             self._state_shape = means.shape[1:]
@@ -50,7 +51,7 @@ class LinearisedFilter(GaussianFilter):
         moves = np.zeros((1, d, FACTOR + 2 * d))
         sensors = np.zeros((1, p := self.data[t].size, FACTOR + p + d))
         if t > 0:
-            moves = self._table(t, lambda x: observed.state_law(t, x), belief)
+            moves = self._table(t, lambda x: observed.state_law(t, x), belief, 0.0)
             if moves.shape[1] != d:
                 message = f"transition() describes {moves.shape[1]} value(s), and initial() {d}."
                 raise at_step(t, ModelError(message))
@@ -58,16 +59,21 @@ class LinearisedFilter(GaussianFilter):
             predicted = propagate(moves, belief, t, t + 1, 1)[0]
             # observation() does not name x_prev, which here says only whether t is past 0.
             sensors = self._table(
-                t, lambda x: observed.observation_law(t, x if t else None, x), predicted
+                t,
+                lambda x: observed.observation_law(t, x if t else None, x),
+                predicted,
+                self.data[t],
             )
         return moves, sensors
 
-    def _table(self, t: int, law_at: Callable[[Floats], Law], belief: Floats) -> Floats:
-        """The stack of one table that stands for the law near `belief`."""
+    def _table(
+        self, t: int, law_at: Callable[[Floats], Law], belief: Floats, near: Floats | float
+    ) -> Floats:
+        """The stack of one table for the law around `belief`, with any angles `near` these."""
 
         def moments(points: Floats) -> tuple[Floats, Floats]:
             law = law_at(points.reshape(len(points), *self._state_shape))
-            return self._gaussian_moments(law, len(points))
+            return self._gaussian_moments(law, len(points), near)
 
         try:
             with np.errstate(all="ignore"):
@@ -77,9 +83,13 @@ class LinearisedFilter(GaussianFilter):
             raise at_step(t, error) from error.__cause__
         return tabulate(*(part[None].copy() for part in (offset, covariance, matrix)))
 
-    def _gaussian_moments(self, law: Law, n: int) -> tuple[Floats, Floats]:
-        """The means ``(n, k)`` and covariances ``(n, k, k)`` of a law for `n` points."""
-        distribution = law.distribution
+    def _gaussian_moments(self, law: Law, n: int, near: Floats | float) -> tuple[Floats, Floats]:
+        """The means ``(n, k)`` and covariances ``(n, k, k)`` of a law for `n` points.
+
+        An angle's mean at the first point is put within half a turn of `near`, and its other means
+        within half a turn of that one, so that no difference is taken across the cut at ±π.
+        """
+        distribution = unwrapped(law.distribution)
         moments = distribution.gaussian_moments()
         if moments is None:
             raise ModelError(
@@ -99,6 +109,10 @@ class LinearisedFilter(GaussianFilter):
                 f"{law.method}() gave a mean or variance that is not finite at a point near the "
                 "filter's mean. It must be defined wherever a Gaussian belief may reach."
             )
+        for j, angle in enumerate(angles_in(law.distribution)):
+            if angle is not None and np.size(near) in (1, means.shape[1]):
+                own = np.nan_to_num(np.broadcast_to(near, means.shape[1])[j])
+                means[:, j] = own + wrap(means[0, j] - own) + wrap(means[:, j] - means[0, j])
         return means, covariances
 
 
@@ -113,6 +127,9 @@ class ExtendedKalman(LinearisedFilter):
     approximation otherwise, the likelihood included. Nothing is learned from a variance that
     depends on the state, as in a volatility model. The model may name ``y_prev``, but its
     `observation` may not name ``x_prev``. The interface is that of `Kalman`.
+
+    An angle, in the state or the observation, must have a `~feynkac.distributions.WrappedNormal`
+    law, which is treated as a normal one on the nearest turn.
 
     Examples
     --------

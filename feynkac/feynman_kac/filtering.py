@@ -118,7 +118,9 @@ class FilteringRules(StepRules):
         """log f + log g, which needs no density for the filter's own moves."""
         if not self.is_fg:
             return super().log_joint(t, x_prev, x)
-        return self.feynman_kac.observed_model.log_joint(t, x_prev, x)
+        observed = self.feynman_kac.observed_model
+        log_move = observed.state_law(t, x_prev).log_singular_density(x)
+        return log_move + observed.log_likelihood(t, x_prev, x)
 
     def log_link(self, t: int, x_prev: Array, x: Array) -> Array:
         """log f alone, unless the observation also depends on `x_prev`."""
@@ -127,7 +129,7 @@ class FilteringRules(StepRules):
             return 0.0
         if not self.is_fg or observed.laws.names("observation", "x_prev"):
             return self.log_joint(t, x_prev, x)
-        return observed.state_law(t, x_prev).logpdf(x)
+        return observed.state_law(t, x_prev).log_singular_density(x)
 
     @property
     def components(self) -> Components | None:
@@ -190,7 +192,7 @@ class _BootstrapRules(FilteringRules):
         """log f, which still holds for a subclass that only changes the potential."""
         if not inherits_moves(self.feynman_kac, Bootstrap):
             return super().log_move(t, x_prev, x)
-        return self.feynman_kac.observed_model.state_law(t, x_prev).logpdf(x)
+        return self.feynman_kac.observed_model.state_law(t, x_prev).log_singular_density(x)
 
 
 def observations_of(feynman_kac: FeynmanKac) -> Observations | None:

@@ -2,7 +2,9 @@
 
 from feynkac import distributions as dist
 from feynkac.arrays import Array, private_copy
+from feynkac.distributions.circular import angles_in
 from feynkac.errors import ModelError
+from feynkac.feynman_kac.angles import around_the_circle
 from feynkac.feynman_kac.components import is_gaussian
 from feynkac.feynman_kac.conjugate import Conjugate
 from feynkac.feynman_kac.enumeration import MAX_STATES, Enumerated, finite_states
@@ -22,6 +24,8 @@ def derive(target: Target) -> Proposal | None:
         return Blind(target)
     if (states := finite_states(law)) is not None:
         return Enumerated(target, states)
+    if any(angles_in(law)):
+        return around_the_circle(target, derive)
     if not is_gaussian(law):
         return None
     if law.is_discrete:  # point masses, whose integers must stay integers
@@ -44,7 +48,8 @@ class GuidedOptimal(Proposing):
     For any other observation of a Gaussian transition it is the Laplace approximation at each
     particle's mode, mixed with the transition where that could miss a mode or a tail. Parts of
     the observation that are linear and have no noise are met exactly, beside parts of any law.
-    The weights are exact in every case.
+    A `~feynkac.distributions.WrappedNormal` transition counts as Gaussian. The weights are exact
+    in every case.
 
     Any other transition raises a `ModelError` when it is first met. Any other initial law is
     drawn from as it is.

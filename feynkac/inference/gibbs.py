@@ -24,11 +24,13 @@ from feynkac.inference.proposing import Proposal
 from feynkac.randomness import Seed
 from feynkac.resources.limits import require_memory
 from feynkac.schedules import Every, Schedule, as_schedule
+from feynkac.smoothing.collapse import NO_NOISE
 from feynkac.smoothing.conditional import ParticleSystem, log_density, run_conditionally
 
 _EVERY_STEP = Every(1)
 _TARGET_ACCEPTANCE = 0.44  # the best for a random walk in one dimension
 _ATTEMPTS = 50
+_FEW_RENEWALS, _ENOUGH_RENEWALS = 0.05, 100  # a share of all the paths drawn, and a number
 
 
 class _State(NamedTuple):
@@ -42,6 +44,8 @@ class _State(NamedTuple):
     log_scales: Floats
     moved: Floats
     n_x: int
+    n_renewed: Floats | float = math.inf
+    """For each step, how many new states the chains have drawn; inf if that is not known."""
 
     @property
     def values(self) -> Floats:
@@ -146,7 +150,7 @@ class ParticleGibbs(Chains[_State]):
         state = state or self._start(faults)
         log_scales, (ellipsoid, kernel) = state.log_scales, self._adapted(state, t)
         update = self._without_paths if self._problem.is_static else self._with_new_paths
-        points, paths = update(state, kernel if self._is_marginal else None, rng, faults)
+        points, paths, is_new = update(state, kernel if self._is_marginal else None, rng, faults)
         is_free = np.ones(points.u.shape[1], bool)
         if self._conditional is not None:
             points, is_free = self._draw_conditionally(points, paths, rng)
@@ -167,6 +171,7 @@ class ParticleGibbs(Chains[_State]):
             log_scales,
             moved,
             state.n_x,
+            state.n_renewed + is_new.sum(axis=0),
         )
 
     def _start(self, faults: Faults) -> _State:
@@ -182,12 +187,16 @@ class ParticleGibbs(Chains[_State]):
             log_scales=np.log(np.linalg.norm(ellipsoid.factor, axis=1) / 4),
             moved=np.empty(0),
             n_x=bank.n_x,
+            n_renewed=0.0,
         )
 
     def _with_new_paths(
         self, state: _State, kernel: Kernel | None, rng: np.random.Generator, faults: Faults
-    ) -> tuple[Points, np.ndarray]:
-        """Conditional SMC, then the marginal move if there is a `kernel`, then a path from each."""
+    ) -> tuple[Points, np.ndarray, np.ndarray]:
+        """Conditional SMC, then the marginal move if there is a `kernel`, then a path from each.
+
+        Also returns, for each chain and step, whether the state is a new one.
+        """
         points, engine = state.points, self._problem.engine
         systems = [
             self._system(values, path, state.n_x, rng)
@@ -195,18 +204,20 @@ class ParticleGibbs(Chains[_State]):
         ]
         if kernel is not None and points.u.size:
             points = self._marginal_move(points, systems, kernel, state.n_x, rng, faults)
-        paths = [each.draw_path(engine, rng, is_backward=self._is_backward) for each in systems]
-        return points, np.stack(paths)
+        drawn = [each.draw_path(engine, rng, is_backward=self._is_backward) for each in systems]
+        paths, is_new = map(np.stack, zip(*drawn, strict=True))
+        return points, paths, is_new
 
     def _without_paths(
         self, state: _State, kernel: Kernel | None, rng: np.random.Generator, faults: Faults
-    ) -> tuple[Points, np.ndarray]:
+    ) -> tuple[Points, np.ndarray, np.ndarray]:
         """What is left of `_with_new_paths` for a static model: an exact marginal move."""
         points, problem = state.points, self._problem
         if kernel is not None and points.u.size:
             chains = Population(points, self._exact_filters(points, Faults()))
             points = pmmh_move(Target(problem, faults), chains, kernel, rng)[0].points
-        return points, np.empty((self._n_chains, len(problem.observations), 0))
+        shape = self._n_chains, len(problem.observations)
+        return points, np.empty((*shape, 0)), np.ones(shape, bool)
 
     def _exact_filters(self, points: Points, faults: Faults) -> Bank:
         problem, keys = self._problem, np.zeros(len(points.u), np.int64)
@@ -327,6 +338,19 @@ class ParticleGibbs(Chains[_State]):
             faults.n_tried += len(total)
         return total
 
+    def _diagnose(self) -> str | None:
+        n_drawn, counts = (self.t + 1) * self._n_chains, self._latest().n_renewed
+        if np.min(counts) >= min(_FEW_RENEWALS * n_drawn, _ENOUGH_RENEWALS):
+            return super()._diagnose()
+        cause = NO_NOISE if self._is_backward else "The genealogy coalesces."
+        message = (
+            f"At step {np.argmin(counts)} the {n_drawn} paths have only {np.min(counts):.0f} "
+            f"distinct value(s), so they have not mixed. {cause} Raise n_x, or use PMMH or "
+            "TemperedSMC and then fit.sample_paths()."
+        )
+        units = self._problem.observations.units
+        return " ".join([units.reword(message) if units else message, super()._diagnose() or ""])
+
     def _summarise(self) -> dict[str, Any]:
         return super()._summarise() | ({"path": self._latest().paths} if self._keep_paths else {})
 
@@ -341,7 +365,7 @@ class ParticleGibbs(Chains[_State]):
         )
 
     def _dump_state(self, state: _State) -> dict[str, Any]:
-        kept = ("paths", "origin", "log_scales", "moved", "n_x")
+        kept = ("paths", "origin", "log_scales", "moved", "n_x", "n_renewed")
         return {"points": tuple(state.points), "proposal": tuple(state.proposal)} | {
             name: getattr(state, name) for name in kept
         }

@@ -3,12 +3,13 @@
 import numpy as np
 
 from feynkac.arrays import Floats, Indices
+from feynkac.engines.futures import simulate_units
 from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import Bank
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.tempering import require_survivors
-from feynkac.models.panel import PanelModel, simulate_units
+from feynkac.models.panel import PanelModel
 from feynkac.observations.units import spans
 from feynkac.randomness import draw_keys
 from feynkac.resources.limits import require_memory

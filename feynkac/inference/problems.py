@@ -11,6 +11,7 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import LOG_Z, FilterState, stride_for
+from feynkac.engines.futures import simulate_paths
 from feynkac.errors import ModelError
 from feynkac.exact.base import ExactFilter
 from feynkac.feynman_kac import Bootstrap
@@ -22,7 +23,6 @@ from feynkac.inference.priors import Points, Prior, require_matching_names
 from feynkac.models import StateSpaceModel
 from feynkac.models.laws import Laws
 from feynkac.models.panel import for_all_rows
-from feynkac.models.simulation import simulate
 from feynkac.naming import Components
 from feynkac.observations import Observations
 from feynkac.randomness import draw_keys
@@ -192,7 +192,8 @@ class Problem:
         for row in np.flatnonzero(counts).tolist():
             n = int(counts[row])
             x = self.states(bank, values, row, n, rng) if start else None
-            paths.append(simulate(self.model_at(values[row]), start, horizon, n, x, y_prev, rng))
+            model = self.model_at(values[row])
+            paths.append(simulate_paths(model, start, horizon, n, x, y_prev, rng))
         states, observations = (np.concatenate(each) for each in zip(*paths, strict=True))
         return states[..., None][..., :0] if self.is_static else states, observations
 

@@ -116,6 +116,7 @@ class Fit:
 
         Each comes from a posterior draw of the parameters and a new filter of at least 512
         particles: by backward sampling or, where the transition has no density, from the genealogy.
+        Paths that have the same parameters share a filter, unless they would then collapse.
         """
         problem, generator, stop = self._problem, as_generator(rng), len(self._problem.observations)
         require_memory(16 * whole_number("n_paths", n_paths) * stop, "These paths", "Draw fewer.")

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from feynkac.arrays import Array, as_array, call_for_step, is_traced, private_copy, shape_of
-from feynkac.distributions import Distribution, as_distribution
+from feynkac.distributions import Distribution, as_distribution, singular
 from feynkac.errors import DataError, FeynkacError, ModelError
 from feynkac.naming import Components, State
 
@@ -54,7 +54,15 @@ class Law:
     def logpdf(self, x: Array) -> Array:
         """The log-density of each of the particles `x`."""
         self.check_batch(len(x))
-        scores = self._score(self.distribution.logpdf, x, len(x))
+        return self._score_particles(self.distribution.logpdf, x)
+
+    def log_singular_density(self, x: Array) -> Array:
+        """`logpdf` for comparing paths, which allows for directions that have no noise."""
+        self.check_batch(len(x))
+        return self._score_particles(functools.partial(singular.log_density, self.distribution), x)
+
+    def _score_particles(self, density: Callable[[Array], Array], x: Array) -> Array:
+        scores = self._score(density, x, len(x))
         if not shape_of(scores) and len(x) > 1:
             raise ModelError(f"the law from {self.method}() {SUMMED}")
         return scores

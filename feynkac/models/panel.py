@@ -1,17 +1,16 @@
 """The models of a panel's units as one model, whose state is drawn afresh as each unit begins."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from feynkac.arrays import Array, Floats, is_traced, lookup
+from feynkac.arrays import Array, is_traced, lookup
 from feynkac.distributions import Distribution
 from feynkac.errors import FeynkacError, ModelError
 from feynkac.models.base import StateSpaceModel, require_model
 from feynkac.models.laws import Delegating, Laws
-from feynkac.models.simulation import simulate
 from feynkac.observations import Observations, Panel
 from feynkac.observations.units import Units, listed, spans, within_unit
 
@@ -170,38 +169,6 @@ def units_of(model: StateSpaceModel) -> Units | None:
 def model_of_unit(model: StateSpaceModel, number: int) -> StateSpaceModel:
     """The user's own model for the unit at this position. One series is unit 0."""
     return model.of_unit(number) if isinstance(model, PanelModel) else model
-
-
-def simulate_units(
-    model: PanelModel,
-    data: Floats,
-    stop: int,
-    horizon: int,
-    latest: Sequence[np.ndarray],
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """States and observations for `horizon` steps after each unit's last row before `stop`.
-
-    `latest` holds equally many draws of each unit's state at that row. Each result is shaped
-    ``(n, n_units * horizon[, d])``.
-    """
-    begun, n = list(spans(model.units, 0, stop)), len(latest[0])
-    alike: dict[Hashable, list[int]] = {}  # units whose futures one call can draw
-    for number, first, _, end in begun:
-        own = model.of_unit(number)
-        key = number if Laws(own).uses_y_prev else (id(own), end - first)
-        alike.setdefault(key, []).append(number)
-    found: dict[int, list[np.ndarray]] = {}
-    for numbers in alike.values():
-        number, first, _, end = begun[numbers[0]]
-        x = np.concatenate([latest[i] for i in numbers])
-        with within_unit(model.units, number):
-            own = model.of_unit(number)
-            paths = simulate(own, end - first, horizon, len(x), x, data[end - 1], rng)
-        for place, i in enumerate(numbers):
-            found[i] = [each[place * n : (place + 1) * n] for each in paths]
-    states, observations = zip(*(found[span.number] for span in begun), strict=True)
-    return np.concatenate(states, axis=1), np.concatenate(observations, axis=1)
 
 
 def _checked(models: Models, units: Units) -> StateSpaceModel | dict[Hashable, StateSpaceModel]:

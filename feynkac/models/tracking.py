@@ -7,8 +7,6 @@ import numpy as np
 
 from feynkac import distributions as dist
 from feynkac.arrays import Array, from_columns
-from feynkac.distributions.base import Size
-from feynkac.distributions.family import Univariate
 from feynkac.errors import ModelError
 from feynkac.models import fields
 from feynkac.models.base import StateSpaceModel
@@ -35,7 +33,7 @@ class BearingsOnly(StateSpaceModel):
               q^2 \begin{pmatrix} 1/3 & 1/2 \\ 1/2 & 1 \end{pmatrix} \right),
               \qquad y_t = \operatorname{atan2}(p_y, p_x) + \varepsilon_t \pmod{2\pi},
 
-    where the error ε is normal, kept within half a turn. Bearings are in radians, anticlockwise
+    where the error ε is normal. Bearings are in radians, anticlockwise
     from the x axis; those that differ by whole turns are the same.
 
     Parameters
@@ -76,25 +74,4 @@ class BearingsOnly(StateSpaceModel):
 
     def observation(self, t: int, x: Array) -> dist.Distribution:
         """The direction of the target, with an error."""
-        return _Angle(np.arctan2(x[:, 1], x[:, 0]), self.bearing_sd)
-
-
-class _Angle(Univariate):
-    """`direction` plus a normal error of at most half a turn, on the circle."""
-
-    _parameters = ("direction", "scale")
-
-    def __init__(self, direction: Array, scale: float) -> None:
-        self._error = dist.TruncatedNormal(0, scale, -np.pi, np.pi)
-        self.direction, self.scale = direction, self._error.scale
-
-    def _draw(self, rng: np.random.Generator, size: Size) -> Array:
-        return _wrapped(self.direction + self._error.sample(rng, size))
-
-    def _logpdf(self, x: Array) -> Array:
-        return self._error.logpdf(_wrapped(x - self.direction))
-
-
-def _wrapped(angle: Array) -> Array:
-    """The same direction, between −π and π whatever the rounding."""
-    return np.clip(angle - 2 * np.pi * np.rint(angle / (2 * np.pi)), -np.pi, np.pi)
+        return dist.WrappedNormal(np.arctan2(x[:, 1], x[:, 0]), self.bearing_sd)

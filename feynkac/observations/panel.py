@@ -103,7 +103,17 @@ class JoinedUnits(Observations):
         starts = np.cumsum([0, *map(len, parts)]).tolist()
         units = Units(labels, tuple(starts[:-1]))
         values, has_gaps = _joined_values(units, parts), any(part.has_gaps for part in parts)
-        return cls(values, has_gaps, len(values), units=units, parts=tuple(parts), names=names)
+        columns = next((part.columns for part in parts if part.columns), None)
+        return cls(
+            values,
+            has_gaps,
+            len(values),
+            None,
+            columns,
+            units=units,
+            parts=tuple(parts),
+            names=names,
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of_parts, (self.units.labels, self.parts, self._names)

@@ -14,15 +14,16 @@ from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import LOG_Z, FilterState
 from feynkac.engines.densities import Density
 from feynkac.engines.filters import Keep, ParticleFilter, Stretch
+from feynkac.engines.futures import simulate_paths, simulate_units
 from feynkac.engines.history import History, with_names
 from feynkac.engines.selection import Selection
 from feynkac.engines.tasks import LINK
 from feynkac.engines.watching import FieldWatch
 from feynkac.errors import DegeneracyWarning, FeynkacError, ModelError, warn, whole_number
 from feynkac.feynman_kac import FeynmanKac
-from feynkac.feynman_kac.filtering import Filtering, observations_of, units_in
+from feynkac.feynman_kac.filtering import Filtering, FilteringRules, observations_of, units_in
 from feynkac.feynman_kac.twisted import refuse_twisted
-from feynkac.models.panel import PanelModel, simulate_units
+from feynkac.models.panel import PanelModel
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.naming import labelled_summaries
 from feynkac.observations.units import spans
@@ -228,7 +229,8 @@ class SMC(Run[Step, Result]):
             paths = simulate_units(model, observed.data, start, horizon, latest, generator)
         else:
             x = self._position.draw(n_draws, generator) if start else None
-            paths = observed.simulate(start, horizon, n_draws, x, generator)
+            y_prev = observed.data[start - 1] if start else None
+            paths = simulate_paths(model, start, horizon, n_draws, x, y_prev, generator)
         return Forecast.after(observed.observations, start, *paths)
 
     def predict_latest(self) -> tuple[Floats, np.ndarray]:
@@ -284,12 +286,12 @@ class SMC(Run[Step, Result]):
             self._require_memory(stretch.state.layout.width)
         try:
             self._position = new
-            self._record(old, new, stretch)
+            alarm = self._record(old, new, stretch)
         except BaseException:
             self._position = old
             raise
-        collapse = not new.has_warned and describe_collapse(
-            stretch.records, old.state.n_taken, self._n
+        collapse = not new.has_warned and (
+            describe_collapse(stretch.records, old.state.n_taken, self._n) or alarm
         )
         if collapse and self._schedule != Never():
             new.has_warned = True
@@ -298,8 +300,9 @@ class SMC(Run[Step, Result]):
         if stretch.error is not None:
             raise stretch.error
 
-    def _record(self, old: Position, new: Position, stretch: Stretch) -> None:
-        start, values = old.state.n_taken, summarise(stretch.records, new.state)
+    def _record(self, old: Position, new: Position, stretch: Stretch) -> str | None:
+        """Keep what is wanted of `stretch`, and return any alarm that a collector raised."""
+        start, values, alarm = old.state.n_taken, summarise(stretch.records, new.state), None
         if self._collectors:
             new.before = old.state
             descent = stretch.lineage[0], stretch.chances, self._link
@@ -313,13 +316,14 @@ class SMC(Run[Step, Result]):
                 values.update(collect_all(self._collectors, self))
             finally:
                 self.latest_ancestry = None
-            new.memories = ancestry.new_memories
+            new.memories, alarm = ancestry.new_memories, next(iter(ancestry.alarms), None)
         if self._keep_history:
             self._past.write_block(start, {"trail": stretch.trail, "lineage": stretch.lineage})
         if len(stretch.records) == 1:
             self._summaries.write(start, values)
         else:
             self._summaries.write_block(start, values)
+        return alarm
 
     def _prepare(self) -> None:
         """Trace the model if that has not been done, or if one of its fields has been replaced."""
@@ -430,6 +434,9 @@ class SMC(Run[Step, Result]):
 def require_steps(feynman_kac: FeynmanKac) -> None:
     """Raise an error if there is no step to take."""
     if (observations := observations_of(feynman_kac)) is not None:
-        observations.require_some("A run")
+        rules = feynman_kac.step_rules()
+        # A subclass's own potentials may need no observed value.
+        if not len(observations) or (isinstance(rules, FilteringRules) and rules.is_fg):
+            observations.require_some("A run")
     elif not feynman_kac.n_steps:
         raise ModelError("n_steps is 0, so there is nothing to run.")

@@ -18,7 +18,7 @@ from feynkac.feynman_kac import FeynmanKac
 from feynkac.native import native
 from feynkac.randomness import draw_keys
 from feynkac.schedules import Schedule
-from feynkac.smoothing.offline import genealogy_sample, sample_exactly
+from feynkac.smoothing.offline import choose_exactly, follow_genealogy, paths_through
 
 
 class ParticleSystem(NamedTuple):
@@ -27,14 +27,18 @@ class ParticleSystem(NamedTuple):
     history: History
     resampled: np.ndarray
     log_z: float
+    is_held: bool
+    """Whether particle 0 was held on a given path."""
 
     def draw_path(
         self, engine: Engine, rng: np.random.Generator, *, is_backward: bool
-    ) -> np.ndarray:
-        """One path, by backward sampling or from the genealogy."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One path, by backward sampling or from the genealogy, and the steps where it is new."""
         if is_backward:
-            return sample_exactly(self.history, 1, engine, self.resampled, rng)[0]
-        return genealogy_sample(self.history, 1, rng=rng)[0]
+            chosen = choose_exactly(self.history, 1, engine, self.resampled, rng)
+        else:
+            chosen = follow_genealogy(self.history, 1, rng)
+        return paths_through(self.history, chosen)[0], (chosen[:, 0] != 0) | (not self.is_held)
 
 
 def run_conditionally(
@@ -58,7 +62,8 @@ def run_conditionally(
         FilterState.at_start(n), key, feynman_kac.n_steps, keep, reference=reference
     )
     history = History.of(feynman_kac, engine.requested, run.state.layout, run.trail, run.lineage)
-    return ParticleSystem(history, run.records[:, RESAMPLED] != 0, run.records[-1, LOG_Z])
+    resampled, log_z = run.records[:, RESAMPLED] != 0, run.records[-1, LOG_Z]
+    return ParticleSystem(history, resampled, log_z, path is not None)
 
 
 def log_density(feynman_kac: FeynmanKac, path: np.ndarray, engine: Engine) -> float:

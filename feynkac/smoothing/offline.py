@@ -4,27 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import as_writable
+from feynkac.arrays import Indices, as_writable
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import read_weights, stride_for
 from feynkac.engines.compiled.graph import DTYPES
 from feynkac.engines.densities import Density
 from feynkac.engines.history import History, with_names
 from feynkac.engines.tasks import LINK
-from feynkac.errors import whole_number
+from feynkac.errors import DegeneracyWarning, warn, whole_number
 from feynkac.feynman_kac.filtering import units_in
 from feynkac.native import Native
 from feynkac.observations.units import Span, spans
 from feynkac.randomness import Seed, as_generator, draw_keys
 from feynkac.resampling import multinomial
 from feynkac.resources.limits import require_memory
-from feynkac.smoothing import parents
+from feynkac.smoothing import collapse, parents, splicing
+
+_FEWEST_SPLICED = 10  # paths; fewer are hardly the worse for sharing the genealogy
+_MOVES_FOR_EXACT = 5
 
 
 def genealogy_sample(history: History, n_paths: int, *, rng: Seed = None) -> np.ndarray:
     """Draw final particles by weight and follow their ancestors back: ``(n_paths, T[, d])``.
 
-    It needs no transition density, but the paths share their early steps on a long series.
+    It needs no transition density, but the paths share their early steps on a long series. If
+    only a few distinct ones are left, there is a `DegeneracyWarning`.
 
     Examples
     --------
@@ -34,11 +38,9 @@ def genealogy_sample(history: History, n_paths: int, *, rng: Seed = None) -> np.
     >>> genealogy_sample(smc.run().history, 10, rng=1).shape
     (10, 2)
     """
-    chosen = _final_particles(history, n_paths, as_generator(rng))
-    for series in _series_in(history):
-        for t in range(series.stop - 1, series.start, -1):
-            chosen[t - 1] = history.stored.lineage[t, chosen[t]]
-    return _paths(history, chosen)
+    chosen = follow_genealogy(history, n_paths, as_generator(rng))
+    cause = "The genealogy coalesces; backward_sample avoids that, given a transition density."
+    return _checked(history, chosen, paths_through(history, chosen), cause)
 
 
 def backward_sample(
@@ -51,6 +53,11 @@ def backward_sample(
     .. math:: \propto w_{t-1}^j \, f_t(x_t \mid x_{t-1}^j),
 
     times the observation's density if that depends on ``x_prev``.
+
+    The transition may have no noise in some direction, whether that is written as a `Dirac`, a
+    scale of 0 or a singular covariance. Where it fixes part of the state, as in a copied lag, that
+    part is worked out again for each proposed parent, by Metropolis moves on the NumPy engine.
+    If the paths are nevertheless copies of a few, there is a `DegeneracyWarning`.
 
     Parameters
     ----------
@@ -72,37 +79,63 @@ def backward_sample(
         raise ValueError(f'method must be "mcmc" or "exact", not {method!r}.')
     n_moves, generator = whole_number("n_moves", n_moves), as_generator(rng)
     _check(history)
+    n_paths, series = whole_number("n_paths", n_paths), _series_in(history)
     # The filter may compile where the transition's density does not.
     engine = Engine("numpy" if history.stored.engine == "numpy" else "auto", history.stored.n)
-    if method == "exact":
-        return sample_exactly(history, n_paths, engine, np.ones(len(history), bool), generator)
-    chosen = _final_particles(history, n_paths, generator)
-    link = Density(
-        history.feynman_kac, LINK, engine, history.stored.layout, n_paths, 1, len(history)
-    )
-    _go_back(
-        link,
-        parents.by_metropolis,
-        history,
-        chosen,
-        n_moves + 1,
-        generator,
-        n_moves,
-        stride_for(n_paths),
-    )
-    return _paths(history, chosen)
+    if n_paths >= _FEWEST_SPLICED and (observed := splicing.partly_fixed_model(history, series)):
+        chosen, layout = _final_particles(history, n_paths, generator), history.stored.layout
+        by_step = np.empty((*chosen.shape, layout.width), DTYPES[layout.kind])
+        n_moves = _MOVES_FOR_EXACT if method == "exact" else n_moves
+        for each in series:
+            splicing.splice(observed, history, each, chosen, by_step, n_moves, generator)
+        paths = with_names(by_step.swapaxes(0, 1).copy(), layout, history.feynman_kac)
+    else:
+        if method == "exact":
+            is_free = np.ones(len(history), bool)
+            chosen = choose_exactly(history, n_paths, engine, is_free, generator)
+        else:
+            chosen = _choose_by_metropolis(history, n_paths, engine, n_moves, generator)
+        paths = paths_through(history, chosen)
+    return _checked(history, chosen, paths, collapse.NO_NOISE)
 
 
-def sample_exactly(
+def follow_genealogy(history: History, n_paths: int, rng: np.random.Generator) -> Indices:
+    """Each path's particle at each step, ``(T, n_paths)``, if it keeps its ancestors."""
+    chosen = _final_particles(history, n_paths, rng)
+    for series in _series_in(history):
+        for t in range(series.stop - 1, series.start, -1):
+            chosen[t - 1] = history.stored.lineage[t, chosen[t]]
+    return chosen
+
+
+def choose_exactly(
     history: History, n_paths: int, engine: Engine, is_free: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Exact backward sampling, in which paths change parent only at the steps that are free."""
+) -> Indices:
+    """The same by exact backward sampling, where paths change parent only at the free steps."""
     chosen = _final_particles(history, n_paths, rng)
     link = Density(
         history.feynman_kac, LINK, engine, history.stored.layout, history.stored.n, 1, len(history)
     )
     _go_back(link, parents.exactly, history, chosen, n_paths, rng, is_free)
-    return _paths(history, chosen)
+    return chosen
+
+
+def _choose_by_metropolis(
+    history: History, n_paths: int, engine: Engine, n_moves: int, rng: np.random.Generator
+) -> Indices:
+    chosen, layout = _final_particles(history, n_paths, rng), history.stored.layout
+    link = Density(history.feynman_kac, LINK, engine, layout, n_paths, 1, len(history))
+    options = n_moves, stride_for(n_paths)
+    _go_back(link, parents.by_metropolis, history, chosen, n_moves + 1, rng, *options)
+    return chosen
+
+
+def _checked(history: History, chosen: Indices, paths: np.ndarray, cause: str) -> np.ndarray:
+    """`paths`, after a warning if they have collapsed, for which this may be the `cause`."""
+    first_rows = [series.start for series in _series_in(history)]
+    if message := collapse.describe_paths(history, chosen, np.asarray(paths), first_rows, cause):
+        warn(message, DegeneracyWarning)
+    return paths
 
 
 def _go_back(
@@ -148,7 +181,8 @@ def _final_particles(history: History, n_paths: int, rng: np.random.Generator) -
     return chosen
 
 
-def _paths(history: History, chosen: np.ndarray) -> np.ndarray:
+def paths_through(history: History, chosen: Indices) -> np.ndarray:
+    """The states of the particles `chosen`, shaped ``(n_paths, T[, d])``."""
     _, layout, trail, _ = history.stored
     n_steps, n_rows, stride = trail.shape
     starts = (np.arange(n_steps)[:, None] * n_rows + np.arange(1, n_rows)) * stride

@@ -12,8 +12,16 @@ from feynkac.collectors.base import Collected, RecursiveCollector, Values
 from feynkac.engines.clouds import read_particles, read_weights, stride_for
 from feynkac.errors import ModelError, whole_number
 from feynkac.naming import components_of, labelled
-from feynkac.smoothing import parents
+from feynkac.smoothing import collapse, parents
 from feynkac.weights import weighted_moments
+
+_STUCK = 0.005  # the share of particles that find a second parent
+_SHORTER_LAG = "Use a shorter lag or more particles, or keep_history=True and backward_sample."
+_NO_OTHER_PARENTS = (
+    "since Paris last found a particle a second parent, so its sum is noisy. That happens where "
+    "the transition has no noise in some direction. Use keep_history=True and backward_sample, "
+    "or average over many runs."
+)
 
 
 @attrs.frozen
@@ -46,13 +54,19 @@ class FixedLag(RecursiveCollector):
         return f"{self.prefix}lagged_mean", f"{self.prefix}lagged_variance"
 
     def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
-        recent = [] if ancestry.is_first else memory or []
+        recent, families = _recalled(None if ancestry.is_first else memory, [], len(smc.weights))
         if smc.step.resampled:
             recent = [x[ancestry.ancestors] for x in recent]
+            families = families[ancestry.ancestors]
+        if smc.t % max(self.lag, 1) == 0:  # the families were founded `lag` steps ago
+            if self.lag and not ancestry.is_first:
+                rest = f"{self.lag} steps back, so FixedLag is unreliable. {_SHORTER_LAG}"
+                _check(smc, ancestry, families, rest)
+            families = np.arange(len(families))
         recent = [*recent, np.asarray(smc.particles)]
         mean, variance = weighted_moments(smc.weights, recent[0])
         values = {f"{self.prefix}lagged_mean": mean, f"{self.prefix}lagged_variance": variance}
-        return values, recent[1:] if len(recent) > self.lag else recent
+        return values, (recent[1:] if len(recent) > self.lag else recent, families)
 
 
 @attrs.frozen
@@ -90,6 +104,9 @@ class Paris(RecursiveCollector):
         whole_number("n_parents", self.n_parents, 2)
 
     def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
+        n = len(smc.weights)
+        memory, families = _recalled(memory, None, n)
+        is_stuck = False
         if smc.t == 0:
             sums = self._terms(smc, None, None)
         elif ancestry.is_first:  # earlier units are independent of this one, so their sum is final
@@ -99,8 +116,12 @@ class Paris(RecursiveCollector):
             x_prev = read_particles(ancestry.before.cloud, len(smc.weights), ancestry.before.layout)
             draws = self._parents(smc, ancestry)
             sums = sum(memory[j] + self._terms(smc, x_prev[j], memory.shape) for j in draws)
-            sums = sums / self.n_parents
-        return {self.name: weighted_moments(smc.weights, sums)[0]}, sums
+            sums, is_stuck = sums / self.n_parents, np.mean(draws[-1] != draws[0]) < _STUCK
+        # While no particle finds a second parent, the sums follow the genealogy and its collapse.
+        families = families[ancestry.ancestors] if is_stuck else np.arange(n)
+        if is_stuck:
+            _check(smc, ancestry, families, _NO_OTHER_PARENTS)
+        return {self.name: weighted_moments(smc.weights, sums)[0]}, (sums, families)
 
     def _parents(self, smc: Collected, ancestry: Ancestry) -> list[Indices]:
         """`n_parents` draws of every particle's parent from the backward kernel."""
@@ -132,3 +153,16 @@ class Paris(RecursiveCollector):
                 f"for each of the {n} particles, of one shape at every step, t = 0 included."
             )
         return terms
+
+
+def _recalled(memory: Any, nothing: Any, n: int) -> tuple[Any, Indices]:
+    """A smoother's own values, and the family of each of the `n` particles."""
+    if isinstance(memory, tuple):
+        return memory
+    # A checkpoint of format 1 holds the values alone.
+    return nothing if memory is None else memory, np.arange(n)
+
+
+def _check(smc: Collected, ancestry: Ancestry, families: Indices, rest: str) -> None:
+    if alarm := collapse.describe_families(smc.t, families, rest):
+        ancestry.alarms.append(alarm)

@@ -17,7 +17,8 @@ from feynkac.engines.filters import Keep, ParticleFilter
 from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
 from feynkac.engines.twisting import fitted_for_all
-from feynkac.errors import ModelError
+from feynkac.errors import ModelError, held_warnings
+from feynkac.feynman_kac import FeynmanKac
 from feynkac.inference.builders import Builder
 from feynkac.inference.filter_bank import Bank
 from feynkac.inference.inner.base import Draft, Inner, Traces
@@ -101,8 +102,19 @@ class ParticleInner(Inner[Compiled]):
         stop: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """`n` smoothed paths: by backward sampling, or without a density from the genealogy."""
+        """`n` smoothed paths from one filter or, if those collapse, from a filter each."""
         subject = builder.feynman_kac_at(values)
+        with held_warnings() as collapses:
+            paths = self._paths_of_one_filter(subject, n_x, n, stop, rng)
+        if not collapses:
+            return paths
+        each = [self._paths_of_one_filter(subject, n_x, 1, stop, rng) for _ in range(n)]
+        return np.concatenate(each)
+
+    def _paths_of_one_filter(
+        self, subject: FeynmanKac, n_x: int, n: int, stop: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """By backward sampling, or without a density from the genealogy."""
         runner = ParticleFilter(subject, Selection.of(n_x, self.schedule), self.engine)
         key, keep = int(draw_keys(rng, 1)[0]), Keep(ancestors=True, clouds=True)
         run = runner.run_to(FilterState.at_start(n_x), key, stop, keep)
