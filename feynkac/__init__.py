@@ -33,9 +33,11 @@ from feynkac.inference import (
     Fit,
     ParticleGibbs,
     Posterior,
+    Profile,
     Proposal,
     TemperedSMC,
     maximize_likelihood,
+    profile_likelihood,
 )
 from feynkac.inference.chains import ChainStep
 from feynkac.inference.iterated import IteratedFiltering, IteratedStep, Searches
@@ -90,6 +92,7 @@ __all__ = [
     "Panel",
     "ParticleGibbs",
     "Posterior",
+    "Profile",
     "Proposal",
     "Result",
     "SMC2Step",
@@ -112,6 +115,7 @@ __all__ = [
     "maximize_likelihood",
     "models",
     "plot",
+    "profile_likelihood",
     "replicate",
     "resampling",
     "smoothing",

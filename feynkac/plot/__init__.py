@@ -8,6 +8,7 @@ from feynkac.plot.animation import animate_posterior
 from feynkac.plot.bands import forecast, states
 from feynkac.plot.histograms import pairs, posterior
 from feynkac.plot.particles import ess, filtering_density, genealogy
+from feynkac.plot.profiles import profile
 from feynkac.plot.progressions import parameters, traces
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "pairs",
     "parameters",
     "posterior",
+    "profile",
     "states",
     "traces",
 ]
