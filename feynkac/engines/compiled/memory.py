@@ -55,6 +55,11 @@ def recall(key: Hashable) -> Remembered | None:
 
 def remember(key: Hashable, program: Program, slow_place: str | None) -> Program:
     """Keep and return a copy of `program` that shares no table with the user's arrays."""
+    # SQMC's points are a table that its run rewrites at every step, so a copy would go stale.
+    if any(
+        node[0] == "point" for each in program.variants if each.graph for node in each.graph.nodes
+    ):
+        return program
     variants = [
         each._replace(constants=[c.copy() if type(c) is np.ndarray else c for c in each.constants])
         for each in program.variants
