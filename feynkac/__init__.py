@@ -48,6 +48,7 @@ from feynkac.models.flows import euler_multinomial
 from feynkac.models.observed import ObservedModel
 from feynkac.models.simulation import Forecast
 from feynkac.observations import Panel
+from feynkac.rao_blackwell import RaoBlackwell
 from feynkac.results.steps import Result, Step
 from feynkac.schedules import EssBelow, Every, Never
 from feynkac.smc import SMC, SQMC, replicate
@@ -94,6 +95,7 @@ __all__ = [
     "Posterior",
     "Profile",
     "Proposal",
+    "RaoBlackwell",
     "Result",
     "SMC2Step",
     "Searches",

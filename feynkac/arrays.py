@@ -57,6 +57,16 @@ class StandIn:
         raise NotImplementedError
 
 
+class Overlay(StandIn):
+    """A stand-in that is made of arrays or of other stand-ins, which leave its operations to it."""
+
+    __slots__ = ()
+
+    def unwrapped(self) -> Array:
+        """The plain values, for where it cannot be used as it is."""
+        raise NotImplementedError
+
+
 class Wrapper:
     """Base class of what stands for an array without being one, as a named state does."""
 

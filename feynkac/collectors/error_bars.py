@@ -59,7 +59,7 @@ class ErrorBars(RecursiveCollector):
             banked += _variance(generations[0], weights) - _variance(generations[1], weights)
             generations = generations[1:]
         family = generations[0][0]
-        x = smc.particles.reshape(n, -1)
+        x = ancestry.after.cloud[1 : 1 + ancestry.after.layout.n_components, :n].T
         gaps = np.where(weights[:, None] > 0, x - weighted_moments(weights, x)[0], 0.0)
         spread = [np.square(np.bincount(family, weights * gap)).sum() for gap in gaps.T]
         values = {

@@ -59,7 +59,11 @@ class Moments(Collector):
 
     def collect(self, smc: Collected) -> Values:
         """The moments after the latest step."""
-        mean, variance = weighted_moments(smc.weights, values_of(self.function, smc))
+        # A filter may know the state's moments better than its draws show them.
+        if self.function is None and (own := getattr(smc, "state_moments", None)):
+            mean, variance = own()
+        else:
+            mean, variance = weighted_moments(smc.weights, values_of(self.function, smc))
         return {f"{self.prefix}mean": mean, f"{self.prefix}variance": variance}
 
     def state_summaries(self) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ further row one component of the state. Rows are padded to whole vectors with de
 whose log-weight is −inf. A step writes a new cloud and never changes the old one.
 """
 
+import hashlib
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from feynkac.arrays import Floats
 from feynkac.engines.compiled.codegen.targets import PADDING
 from feynkac.engines.compiled.graph import DTYPES, Layout
+from feynkac.feynman_kac.carried import Carried
 
 LARGEST_EXACT_INTEGER = 2**53
 """A cloud holds floats, so an integer state must stay within this."""
@@ -32,10 +34,29 @@ def blank(n: int, width: int) -> Floats:
     return values
 
 
-def read_particles(values: Floats, n: int, layout: Layout) -> np.ndarray:
-    """A copy of the particles of a cloud, or of a stack of clouds, shaped as users know them."""
-    rows = values[..., 1:, :n].swapaxes(-1, -2) if layout.shape else values[..., 1, :n]
+def read_particles(
+    values: Floats, n: int, layout: Layout, rng: np.random.Generator | None = None
+) -> np.ndarray:
+    """A copy of the particles of a cloud, or of a stack of clouds, shaped as users know them.
+
+    Components for which the particles carry a law are drawn from it. Without `rng`, the cloud
+    itself is the seed, so that it shows the same particles whenever and wherever it is read.
+    """
+    rows = values[..., 1 : 1 + layout.n_components, :n]
+    if layout.marginal:
+        rows = rows.copy()
+        for place in np.ndindex(values.shape[:-2]):
+            cloud = values[place][1:, :n]
+            _, law = Carried(layout.shape, layout.marginal).read(iter(cloud))
+            noises = (rng or _seeded_by(cloud)).standard_normal((len(layout.marginal), n))
+            rows[place][list(layout.marginal)] = law.at(list(noises))
+    rows = rows.swapaxes(-1, -2) if layout.shape else rows[..., 0, :]
     return rows.astype(DTYPES[layout.kind])
+
+
+def _seeded_by(cloud: Floats) -> np.random.Generator:
+    digest = hashlib.blake2b(cloud[:, :PADDING].tobytes(), digest_size=16).digest()
+    return np.random.default_rng(int.from_bytes(digest))
 
 
 def write_particles(values: Floats, x: np.ndarray) -> None:
@@ -52,9 +73,18 @@ def read_weights(values: Floats, n: int) -> Floats:
 
 
 def read_moments(records: Floats, layout: Layout) -> tuple[Floats, Floats]:
-    """The means and variances in a stack of records."""
-    shape = (*records.shape[:-1], *layout.shape)
-    return records[..., MOMENTS::2].reshape(shape), records[..., MOMENTS + 1 :: 2].reshape(shape)
+    """The state's means and variances in a stack of records."""
+    return state_moments(records[..., MOMENTS::2], records[..., MOMENTS + 1 :: 2], layout)
+
+
+def state_moments(means: Floats, variances: Floats, layout: Layout) -> tuple[Floats, Floats]:
+    """The state's means and variances, from those of all the numbers that particles hold."""
+    if layout.marginal:  # the variance of their means, plus the mean of their variances
+        d, variances = layout.n_components, variances[..., : layout.n_components].copy()
+        variances[..., layout.marginal] += means[..., d : d + len(layout.marginal)]
+        means = means[..., :d]
+    shape = (*means.shape[:-1], *layout.shape)
+    return means.reshape(shape), variances.reshape(shape)
 
 
 class FilterState(NamedTuple):

@@ -1,7 +1,11 @@
 """Log-densities of particles that already exist, as smoothers and particle Gibbs need them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
+import numpy as np
+
+from feynkac.arrays import Floats
 from feynkac.engines import sweeps
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import stride_for
@@ -12,6 +16,7 @@ from feynkac.engines.tasks import Task
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.native import Native
 
+_Job: TypeAlias = Callable[[sweeps.Runnable], tuple[int, int]]
 _WORK_PER_CALL = 30_000_000  # particles × steps × nodes
 
 
@@ -45,12 +50,29 @@ class Density:
         size = self._program.size if self._program else _WORK_PER_CALL
         return max(1, _WORK_PER_CALL // (size * stride_for(self.n) * n_sweeps))
 
+    def apply(self, t: int, key: int, source: Floats, target: Floats) -> Floats:
+        """The cloud that step `t` of the task makes of `target`, given the cloud `source`."""
+        out, tally = np.empty_like(target), sweeps.new_tally(self._job, 0, 0)
+
+        def once(program: sweeps.Runnable) -> tuple[int, int]:
+            out[...] = target
+            return t, sweeps.sweep(program, t, key, source, out, 0.0, tally)
+
+        self._try_both(once, once)
+        return out
+
     def run(self, loop: Native[tuple[int, int]], *arguments: Any) -> None:
         """Call a native ``loop(program, job, *arguments)``, which returns a step and a status."""
-        t, status = loop(self._program.address, self._job, *arguments) if self._program else (0, 1)
+        self._try_both(
+            lambda program: loop(program, self._job, *arguments),
+            lambda program: loop.py_func(program, self._job, *arguments),
+        )
+
+    def _try_both(self, natively: _Job, interpreted: _Job) -> None:
+        t, status = natively(self._program.address) if self._program else (0, 1)
         if status:
             # NumPy either is the engine, or can say better than a kernel what went wrong.
-            if loop.py_func(self._reference, self._job, *arguments)[1]:
+            if interpreted(self._reference)[1]:
                 raise self._reference.error  # type: ignore[misc]
             if self._program and status != sweeps.NO_KERNEL:
                 raise failure(self._program, self.task, t, status)

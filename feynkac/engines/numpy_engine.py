@@ -15,6 +15,7 @@ from feynkac.engines.sweeps import RAISED
 from feynkac.engines.tasks import Task
 from feynkac.errors import DataError, FeynkacError, ModelError
 from feynkac.feynman_kac import FeynmanKac
+from feynkac.feynman_kac.carried import Carried
 from feynkac.models.laws import SUMMED, at_step
 
 _smallest = np.minimum.reduce
@@ -69,6 +70,7 @@ class NumpyProgram:
         self.subject, self.task, self.n = subject, task, n
         self.layout: Layout = layout.layout if isinstance(layout, NumpyProgram) else layout
         self._leader = layout if isinstance(layout, NumpyProgram) else None
+        self._carried = subject.step_rules().carried
         self.error: BaseException | None = None
         self._first: tuple[Array, Array] | None = None
 
@@ -91,7 +93,7 @@ class NumpyProgram:
         return 0
 
     def _carry_out(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> None:
-        n, layout = self.n, (self._leader or self).layout
+        n, layout = self.n, (self._leader or self).layout.packed
         old = source[0, :n]
         is_alive = True if _smallest(old) > -np.inf else old > -np.inf
         if t == 0 and self._first is not None:
@@ -119,7 +121,7 @@ class NumpyProgram:
                 if state is not None and not shape_of(log_weight) and log_weight and self.n > 1:
                     self._require_constant(t, x_prev, state, log_weight)
             if state is not None:
-                layout = _layout_of(state)
+                layout = _layout_of(state, self._carried)
             if not np.maximum.reduce(log_weight, axis=None) < np.inf:
                 raise bad_weight(self.task)
         except (ModelError, DataError) as error:
@@ -159,7 +161,7 @@ def huge_state() -> FeynkacError:
     return ModelError("an integer state is beyond 2**53, which cannot be stored exactly.")
 
 
-def _layout_of(state: np.ndarray) -> Layout:
+def _layout_of(state: np.ndarray, carried: Carried | None) -> Layout:
     kind = KINDS.get(state.dtype.kind)
     if kind is None:
         raise ModelError(f"states must be real numbers, not of type {state.dtype}.")
@@ -167,4 +169,4 @@ def _layout_of(state: np.ndarray) -> Layout:
         raise bad_state()
     if kind == "i" and max(state.max(), -int(state.min())) > LARGEST_EXACT_INTEGER:
         raise huge_state()
-    return Layout(state.shape[1:], kind)
+    return Layout.of(state.shape[1:], kind, carried)

@@ -6,6 +6,7 @@ import numpy as np
 
 from feynkac.arrays import Array, as_array, private_copy
 from feynkac.errors import ModelError
+from feynkac.feynman_kac.carried import Carried
 from feynkac.models.laws import check_draws
 from feynkac.naming import Components
 
@@ -126,6 +127,11 @@ class StepRules:
     def describe_step(self, t: int) -> str:
         """What an error from a kernel should add about step `t`."""
         return ""
+
+    @property
+    def carried(self) -> Carried | None:
+        """The components for which the particles carry a law, if there are any."""
+        return None
 
     def preview(self) -> FeynmanKac:
         """The model itself, or a longer one that also has the kind of step that may be added.

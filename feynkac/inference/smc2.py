@@ -274,8 +274,8 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         row |= {f"{name}_sd": v[()] for name, v in by_name(np.sqrt(variances[:size])).items()}
         if bank.layout is not None and bank.layout.width:
             within, between = means[size + 1 :: 2], variances[size::2]
-            row["mean"] = means[size::2].reshape(bank.layout.shape)[()]
-            row["variance"] = (within + between).reshape(bank.layout.shape)[()]
+            mean, variance = clouds.state_moments(means[size::2], within + between, bank.layout)
+            row["mean"], row["variance"] = mean[()], variance[()]
         if self._past is not None:
             sizes = self._effective_sizes()
             self._past.write(

@@ -72,6 +72,11 @@ class Law:
 
         `has_gaps` says that some components of `y` are missing.
         """
+        y, law = self.checked(y, n), self.distribution
+        return self._score(law.observed_logpdf if has_gaps else law.logpdf, y, n)
+
+    def checked(self, y: Array, n: int) -> Array:
+        """The observation `y`, shaped as the law takes it. A `DataError` says why it cannot be."""
         self.check_batch(n)
         law, width = self.distribution, shape_of(y)
         event = law.event_shape
@@ -84,7 +89,7 @@ class Law:
                 "column a component; a table with one row a component needs transposing."
             )
         law.check_observation(y)
-        return self._score(law.observed_logpdf if has_gaps else law.logpdf, y, n)
+        return y
 
     def _score(self, density: Callable[[Array], Array], value: Array, n: int) -> Array:
         try:

@@ -248,6 +248,13 @@ class SMC(Run[Step, Result]):
         )
         return weights, draws[:, 0]
 
+    def state_moments(self) -> tuple[Floats, Floats]:
+        """For `Moments`: the state's mean and variance after the latest step.
+
+        :meta private:
+        """
+        return self._latest().moments()
+
     @property
     def runs_natively(self) -> bool:
         """Whether many steps can be taken without calling any of the user's code.

@@ -11,6 +11,7 @@ from feynkac.arrays import Floats, read_only
 from feynkac.engines import clouds
 from feynkac.engines.clouds import ESS, LOG_Z, RESAMPLED, FilterState
 from feynkac.resampling import multinomial
+from feynkac.weights import weighted_moments
 
 
 @attrs.define(slots=False)
@@ -41,7 +42,15 @@ class Position:
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """`n` independent draws of the state."""
-        return self.particles[multinomial(self.weights, n, rng=rng)]
+        chosen = self.state.cloud[:, multinomial(self.weights, n, rng=rng)]
+        return np.ascontiguousarray(clouds.read_particles(chosen, n, self.state.layout, rng))
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The state's weighted mean and variance. A law that is carried is not drawn from."""
+        _, layout, cloud, _ = self.state
+        if not layout.marginal:
+            return weighted_moments(self.weights, self.particles)
+        return clouds.state_moments(*weighted_moments(self.weights, cloud[1:, : self.n].T), layout)
 
     @property
     def previous(self) -> "Position":

@@ -14,6 +14,7 @@ from feynkac.engines.history import History
 from feynkac.engines.selection import Selection
 from feynkac.engines.sweeps import Runnable, new_tally, sweep
 from feynkac.engines.tasks import JOINT, POTENTIAL, PROPAGATE, Tasks
+from feynkac.errors import ModelError
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.native import native
 from feynkac.randomness import draw_keys
@@ -54,6 +55,11 @@ def run_conditionally(
     Drawing a path from the result leaves the smoothing law invariant for any `n`. Ancestors are
     drawn independently, since only then does fixing one leave the law of the others as it was.
     """
+    if feynman_kac.step_rules().carried:
+        raise ModelError(
+            "Particle Gibbs holds a whole path fixed, which leaves RaoBlackwell nothing to "
+            "integrate out. Leave out inner=, or use PMMH with it and then fit.sample_paths()."
+        )
     tasks = Tasks(PROPAGATE, potential=None if path is None else POTENTIAL)
     runner = ParticleFilter(feynman_kac, Selection.of(n, schedule, "multinomial"), engine, tasks)
     reference = NO_REFERENCE if path is None else _as_rows(path)

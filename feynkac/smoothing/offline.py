@@ -19,6 +19,7 @@ from feynkac.randomness import Seed, as_generator, draw_keys
 from feynkac.resampling import multinomial
 from feynkac.resources.limits import require_memory
 from feynkac.smoothing import collapse, parents, splicing
+from feynkac.smoothing.marginal import BackwardSimulation
 
 _FEWEST_SPLICED = 10  # paths; fewer are hardly the worse for sharing the genealogy
 _MOVES_FOR_EXACT = 5
@@ -38,9 +39,14 @@ def genealogy_sample(history: History, n_paths: int, *, rng: Seed = None) -> np.
     >>> genealogy_sample(smc.run().history, 10, rng=1).shape
     (10, 2)
     """
-    chosen = follow_genealogy(history, n_paths, as_generator(rng))
+    _check(history)
+    if history.stored.layout.marginal:
+        chosen, paths = _marginal_paths(history, n_paths, 0, as_generator(rng))
+    else:
+        chosen = follow_genealogy(history, n_paths, as_generator(rng))
+        paths = paths_through(history, chosen)
     cause = "The genealogy coalesces; backward_sample avoids that, given a transition density."
-    return _checked(history, chosen, paths_through(history, chosen), cause)
+    return _checked(history, chosen, paths, cause)
 
 
 def backward_sample(
@@ -80,9 +86,11 @@ def backward_sample(
     n_moves, generator = whole_number("n_moves", n_moves), as_generator(rng)
     _check(history)
     n_paths, series = whole_number("n_paths", n_paths), _series_in(history)
-    # The filter may compile where the transition's density does not.
-    engine = Engine("numpy" if history.stored.engine == "numpy" else "auto", history.stored.n)
-    if n_paths >= _FEWEST_SPLICED and (observed := splicing.partly_fixed_model(history, series)):
+    engine = _engine_for(history)
+    if history.stored.layout.marginal:
+        moves = n_moves if method == "mcmc" else None
+        chosen, paths = _marginal_paths(history, n_paths, moves, generator)
+    elif n_paths >= _FEWEST_SPLICED and (observed := splicing.partly_fixed_model(history, series)):
         chosen, layout = _final_particles(history, n_paths, generator), history.stored.layout
         by_step = np.empty((*chosen.shape, layout.width), DTYPES[layout.kind])
         n_moves = _MOVES_FOR_EXACT if method == "exact" else n_moves
@@ -158,6 +166,21 @@ def _go_back(
 def _series_in(history: History) -> list[Span]:
     """The rows of each unit of a panel, which is smoothed on its own, or of the one series."""
     return list(spans(units_in(history.feynman_kac), 0, len(history)))
+
+
+def _marginal_paths(
+    history: History, n_paths: int, n_moves: int | None, rng: np.random.Generator
+) -> tuple[Indices, np.ndarray]:
+    """The particles chosen and the paths, where some components have been integrated out."""
+    chosen = _final_particles(history, n_paths, rng)
+    simulation = BackwardSimulation(history, _engine_for(history), n_paths, n_moves, rng)
+    paths = np.concatenate([simulation.paths(each, chosen) for each in _series_in(history)], axis=1)
+    return chosen, with_names(paths, history.stored.layout, history.feynman_kac)
+
+
+def _engine_for(history: History) -> Engine:
+    """The filter may compile where the transition's density does not."""
+    return Engine("numpy" if history.stored.engine == "numpy" else "auto", history.stored.n)
 
 
 def _check(history: object) -> None:

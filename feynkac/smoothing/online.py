@@ -54,6 +54,8 @@ class FixedLag(RecursiveCollector):
         return f"{self.prefix}lagged_mean", f"{self.prefix}lagged_variance"
 
     def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
+        if self.lag:
+            _require_sampled_states(self, ancestry)
         recent, families = _recalled(None if ancestry.is_first else memory, [], len(smc.weights))
         if smc.step.resampled:
             recent = [x[ancestry.ancestors] for x in recent]
@@ -104,6 +106,7 @@ class Paris(RecursiveCollector):
         whole_number("n_parents", self.n_parents, 2)
 
     def _update(self, smc: Collected, ancestry: Ancestry, memory: Any) -> tuple[Values, Any]:
+        _require_sampled_states(self, ancestry)
         n = len(smc.weights)
         memory, families = _recalled(memory, None, n)
         is_stuck = False
@@ -166,3 +169,11 @@ def _recalled(memory: Any, nothing: Any, n: int) -> tuple[Any, Indices]:
 def _check(smc: Collected, ancestry: Ancestry, families: Indices, rest: str) -> None:
     if alarm := collapse.describe_families(smc.t, families, rest):
         ancestry.alarms.append(alarm)
+
+
+def _require_sampled_states(smoother: RecursiveCollector, ancestry: Ancestry) -> None:
+    if ancestry.after.layout.marginal:
+        raise ModelError(
+            f"{type(smoother).__name__} cannot follow RaoBlackwell, whose earlier draws are not "
+            "revised by later data. Use Bootstrap, or keep the history and use backward_sample."
+        )

@@ -46,6 +46,8 @@ USUAL = [
     overheads.numpy_engine,
     overheads.kalman,
     choosing.efficiency,
+    choosing.rao_blackwell,
+    choosing.quasi,
     overheads.cpus,
     starting.startup,
     scaling.growth,

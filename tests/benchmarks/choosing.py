@@ -3,6 +3,7 @@
 A new filter is a line in `FILTERS`, and a new model a `Case` in `cases`.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,17 @@ from tests.benchmarks import problems
 from tests.benchmarks.report import at_least, at_most, duration, number
 
 N_PARTICLES = 1000
+EUR_USD = {"mu": -1.0, "rho": 0.98, "sigma": 0.12}
 FILTERS = {
     "Bootstrap": {},
     "GuidedOptimal": {"feynman_kac": "GuidedOptimal"},
     "Auxiliary": {"feynman_kac": "Auxiliary"},
     "Twisted": {"feynman_kac": "Twisted"},
+    "RaoBlackwell": {"feynman_kac": "RaoBlackwell"},
+    "SQMC": {"is_quasi": True},
 }
 """The options of the job `particle_filter` that run each filter."""
-GAUSSIAN = ("GuidedOptimal", "Auxiliary", "Twisted")
+GAUSSIAN = ("GuidedOptimal", "Auxiliary", "Twisted", "SQMC")
 """The filters that serve any model with a Gaussian transition."""
 
 
@@ -47,7 +51,7 @@ def cases():
         Case(
             "Volatility of EUR/USD",
             "volatility",
-            {"mu": -1.0, "rho": 0.98, "sigma": 0.12},
+            EUR_USD,
             fk.datasets.eur_usd_returns(),
             targets=(("GuidedOptimal", "Time", at_most(4)), ("Twisted", "Gain", at_least(200))),
         ),
@@ -64,7 +68,13 @@ def cases():
             fk.models.NonlinearGrowth().simulate(100, rng=1)[1],
             targets=safe,
         ),
-        Case("UCSV on US inflation", "ucsv", {"gamma": 0.2}, fk.datasets.us_inflation()),
+        Case(
+            "UCSV on US inflation",
+            "inflation",
+            {"gamma": 0.2},
+            fk.datasets.us_inflation(),
+            filters=(*GAUSSIAN, "RaoBlackwell"),
+        ),
     ]
 
 
@@ -87,6 +97,55 @@ def efficiency(bench):
         for entry in entries.values():
             entry.gather(bench.size(200, 20))
         bench.tables["efficiency"] += rows(case, entries)
+
+
+def rao_blackwell(bench):
+    """With enough particles and runs that neither tracing nor chance decides the figure."""
+    data, n = np.asarray(fk.datasets.us_inflation()).tolist(), bench.size(10_000, 1000)
+    options = {"model": "inflation", "parameters": {"gamma": 0.2}, "data": data, "n": n}
+    entries = {
+        name: bench.entry("particle_filter", n_threads=1, **options | FILTERS[name])
+        for name in ("RaoBlackwell", "Bootstrap")
+    }
+    work = f"UCSV on US inflation, {n:,} particles"
+    ours, plain = _costs(bench, work, entries, bench.size(1000, 20))
+    measure = f"{work}, variance × time: `Bootstrap` over `RaoBlackwell`"
+    bench.figure(measure, plain / ours, at_least(5), times=_times(entries, "Bootstrap"))
+
+
+def quasi(bench):
+    data, n = np.asarray(fk.datasets.eur_usd_returns()).tolist(), bench.size(16_384, 1024)
+    options = {"model": "volatility", "parameters": EUR_USD, "data": data[: bench.size(500, 50)]}
+    ours = functools.partial(bench.entry, "particle_filter", n_threads=1, **options)
+    entries = {
+        "SQMC": ours(n=n, is_quasi=True),
+        "`Bootstrap`": ours(n=n),
+        "SQMC in `particles`": bench.entry(
+            "particle_filter", "particles", n=n, is_quasi=True, **options
+        ),
+    }
+    work, n_runs = f"Volatility of EUR/USD, {n:,} particles", bench.size(40, 10)
+    cost, *others = _costs(bench, work, entries, n_runs)
+    for name, other, target in zip(list(entries)[1:], others, (3, 5), strict=True):
+        measure = f"{work}, variance × time: {name} over `SQMC`"
+        bench.figure(measure, other / cost, at_least(target), times=_times(entries, name))
+    few = ours(n=n // 16, is_quasi=True)
+    few.gather(n_runs)
+    ratio = np.var(few.answers, ddof=1) / np.var(entries["SQMC"].answers, ddof=1)
+    measure = "`SQMC`'s variance with a sixteenth of those particles, over that with all"
+    bench.figure(measure, ratio, at_least(16))
+
+
+def _costs(bench, work, entries, n_runs):
+    """Each entry's variance of log Z times its time."""
+    seconds = bench.race(work, entries, n_rounds=5)
+    for entry in entries.values():
+        entry.gather(n_runs)
+    return [np.var(e.answers, ddof=1) * s for e, s in zip(entries.values(), seconds, strict=True)]
+
+
+def _times(entries, name):
+    return entries[name].seconds, next(iter(entries.values())).seconds
 
 
 def rows(case, entries):

@@ -37,6 +37,7 @@ from feynkac.errors import CannotCompileError, FeynkacError
 
 if TYPE_CHECKING:
     from feynkac.engines.compiled.parameters.terms import Term
+    from feynkac.feynman_kac.carried import Carried
 
 Node: TypeAlias = tuple[Any, ...]
 StepNumbers: TypeAlias = Indices | tuple[int, ...]
@@ -73,18 +74,39 @@ class Layout(NamedTuple):
     kind: str
     whole: tuple[int, ...] = ()
     """In a named state of real numbers, the columns that are known to hold integers."""
+    marginal: tuple[int, ...] = ()
+    """The components for which a particle holds a law, as `Carried` describes."""
+    n_carried: int = 0
+    """How many numbers follow the state in such a particle. Users never see them."""
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], kind: str, carried: "Carried | None") -> "Layout":
+        """The layout of particles that a filter's own methods give in this `shape`."""
+        if carried is None:
+            return cls(shape, kind)
+        return cls(carried.shape, kind, (), carried.marginal, shape[0] - carried.d)
+
+    @property
+    def n_components(self) -> int:
+        """The number of components of the state."""
+        return self.shape[0] if self.shape else 1
 
     @property
     def width(self) -> int:
-        """The number of components."""
-        return self.shape[0] if self.shape else 1
+        """How many numbers a particle holds."""
+        return self.n_components + self.n_carried
+
+    @property
+    def packed(self) -> "Layout":
+        """The layout that counts all of a particle as its state, as a filter's own methods do."""
+        return Layout((self.width,), self.kind, self.whole) if self.n_carried else self
 
     def widened(self, other: "Layout") -> "Layout":
         """The layout that can hold the particles of both."""
         reals = [each.whole for each in (self, other) if each.kind == "f"]
         if not reals:
             return self._replace(kind=max(self.kind, other.kind))
-        return Layout(self.shape, "f", tuple(j for j in reals[0] if j in reals[-1]))
+        return self._replace(kind="f", whole=tuple(j for j in reals[0] if j in reals[-1]))
 
 
 class Graph(NamedTuple):

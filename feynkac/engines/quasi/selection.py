@@ -47,7 +47,8 @@ class SortedSelection(Selection):
     ) -> None:
         assert move.layout is not None
         self.points.scramble(key, t)
-        _resample_in_order(cloud[1 : 1 + move.layout.width], weights, self.points.offset, out)
+        states = cloud[1 : 1 + move.layout.n_components]
+        _resample_in_order(states, weights, self.points.offset, out)
 
 
 @native

@@ -32,6 +32,7 @@ def particle_filter(
     n,
     *,
     feynman_kac="Bootstrap",
+    is_quasi=False,
     has_moments=False,
     is_stepped=False,
     is_new=False,
@@ -43,14 +44,14 @@ def particle_filter(
         parameters = {name: value + 1e-12 * seed for name, value in parameters.items()}
 
     def work():
-        smc = fk.SMC(
+        kind = fk.SQMC if is_quasi else functools.partial(fk.SMC, **SETTINGS)
+        smc = kind(
             getattr(fk, feynman_kac)(MODELS[model](**parameters), data),
             n_particles=n,
             collectors=[fk.collectors.Moments()] if has_moments else [],
             engine=engine,
             n_threads=n_threads,
             rng=seed,
-            **SETTINGS,
         )
         if is_stepped:
             for _ in smc:

@@ -151,5 +151,6 @@ MODELS = {
     "level": Level,
     "thalamus": Thalamus,
     "robust level": RobustLevel,
+    "inflation": fk.models.UCSV,
     "growth": fk.models.NonlinearGrowth,
 }

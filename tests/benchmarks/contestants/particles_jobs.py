@@ -13,9 +13,9 @@ SETTINGS = {"resampling": "systematic", "ESSrmin": 0.5, "collect": "off"}
 np.seterr(invalid="ignore")
 
 
-def particle_filter(seed, model, parameters, data, n):
+def particle_filter(seed, model, parameters, data, n, is_quasi=False):
     data = _prepare(seed, data)
-    return lambda: _run(Bootstrap(MODELS[model](**parameters), data), n).logLt
+    return lambda: _run(Bootstrap(MODELS[model](**parameters), data), n, qmc=is_quasi).logLt
 
 
 def smc2(seed, data, n_theta, n_x, n_moves):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from feynkac.engines.compiled.codegen.kernels import needed_nodes
 from feynkac.engines.compiled.graph import DRAWS, Graph, arguments
 
 # All costs are in seconds on a fast machine.
@@ -24,8 +25,8 @@ def compile_cost(graph: Graph) -> float:
     """
     cost = _KERNEL + _COMPONENT * len(graph.state)
     shared: set[int] = set()
-    for position, node in enumerate(graph.nodes):
-        operation, operands = node[0], arguments(node)
+    for position in sorted(needed_nodes(graph)):
+        operation, operands = graph.nodes[position][0], arguments(graph.nodes[position])
         if operation in _SHARED_LEAVES or (
             operands and operation not in _NEVER_SHARED and shared.issuperset(operands)
         ):

@@ -44,6 +44,15 @@ def kernel_source(graph: Graph, target: Target | None = None) -> str:
     return str(module)
 
 
+def needed_nodes(graph: Graph) -> set[int]:
+    """The positions of the nodes that a kernel computes. The others could change nothing."""
+    needed = {*graph.state, graph.log_weight}
+    for position, node in reversed(list(enumerate(graph.nodes))):
+        if position in needed or node[0] in _CAN_FAIL or node[0] in _STRUCTURE:
+            needed.update((position, *arguments(node)))
+    return needed
+
+
 class _Writer:
     def __init__(self, graph: Graph, code: Function) -> None:
         self.graph, self.nodes, self.code = graph, graph.nodes, code
@@ -92,11 +101,8 @@ class _Writer:
 
     def _schedule(self) -> tuple[list[int], list[int]]:
         """The nodes that matter: those computed once a step, and those once a particle."""
-        needed = {*self.graph.state, self.graph.log_weight}
+        needed = needed_nodes(self.graph)
         varying: set[int] = set()
-        for position, node in reversed(list(enumerate(self.nodes))):
-            if position in needed or node[0] in _CAN_FAIL or node[0] in _STRUCTURE:
-                needed.update((position, *arguments(node)))
         depth = 0
         for position, node in enumerate(self.nodes):
             depth += (node[0] == "case") - (node[0] == "next")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import as_array, is_traced
+from feynkac.arrays import Overlay, as_array, is_traced
 from feynkac.engines.compiled.graph import DTYPES, KINDS, MAX_NODES, Input, Tape
 from feynkac.engines.compiled.parameters.terms import example_of, is_term
 from feynkac.engines.compiled.tracing.dtypes import convert, narrowed, promoted, require_storable
@@ -40,6 +40,8 @@ def lift(tape: Tape, value: Any) -> Any:
     if type(value).__name__ == "MaskedArray":
         tape.refuse("a masked array")
     value = as_array(value)
+    if issubclass(type(value), Overlay):
+        value = value.unwrapped()
     if is_term(value) and type(value.example) in NUMBERS:
         number = lift(tape, value.example)
         tape.inputs[len(tape.constants) - 1] = Input(value, 0)

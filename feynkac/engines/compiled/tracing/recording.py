@@ -80,14 +80,15 @@ def _particles(tape: Tape, name: str, layout: Layout | None) -> Array:
     assert layout is not None
     kinds = ["i" if j in layout.whole else layout.kind for j in range(layout.width)]
     cells = [Scalar(tape, tape.add(name, kind, j), kind, PARTICLES) for j, kind in enumerate(kinds)]
-    return assemble([cast(cell, layout.kind) for cell in cells], (tape.n, *layout.shape), 0)
+    return assemble([cast(cell, layout.kind) for cell in cells], (tape.n, *layout.packed.shape), 0)
 
 
 def _layout_of(state: Array, subject: FeynmanKac) -> Layout:
     is_mixed = state.kind == "f" and len(state.shape) > 1
-    components = subject.step_rules().components if is_mixed and subject is not None else None
+    rules = subject.step_rules() if is_mixed and subject is not None else None
+    components, carried = (rules.components, rules.carried) if rules else (None, None)
     declared = components.integer_columns if components else []
     whole = [j for j, cell in enumerate(state.cells) if j in declared and cell.holds_integers()]
     for j in whole:  # these are read back as integers, which would go on to wrap round
         require(abs(state.cells[j]) <= LARGEST_EXACT_INTEGER, "an integer state is beyond 2**53")
-    return Layout(state.shape[1:], state.kind, tuple(whole))
+    return Layout.of(state.shape[1:], state.kind, carried)._replace(whole=tuple(whole))

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import LoopBody, StandIn
+from feynkac.arrays import LoopBody, Overlay, StandIn
 from feynkac.engines.compiled.codegen.operations import can_lower
 from feynkac.engines.compiled.graph import DTYPES, NARROW, Tape, ancestry, signature, users_line
 from feynkac.engines.compiled.parameters.terms import Term
@@ -80,9 +80,13 @@ class Symbol(StandIn):
         return DTYPES[self.kind]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if any(issubclass(type(operand), Overlay) for operand in operands):
+            return NotImplemented
         return HANDLERS["ufunc"](self.tape, ufunc, method, operands, options)
 
     def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
+        if any(issubclass(kind, Overlay) for kind in types):
+            return NotImplemented
         if function not in HANDLERS:
             refusal = f"{function.__module__}.{function.__name__} cannot be traced"
             if function in _COUNTING:
