@@ -54,7 +54,7 @@ USUAL = [
     scaling.updates,
     scaling.cluster,
 ]
-LONG = [epidemics.cholera_search, scaling.inflation]
+LONG = [choosing.twisted_sampler, epidemics.cholera_search, scaling.inflation]
 BY_NAME = {benchmark.__name__: benchmark for benchmark in [*USUAL, *LONG]}
 
 

@@ -148,6 +148,20 @@ def _times(entries, name):
     return entries[name].seconds, next(iter(entries.values())).seconds
 
 
+def twisted_sampler(bench):
+    """The sizes give both filters' log Z a variance of about 0.2 at the posterior's mode."""
+    sizes = {"n_theta": bench.size(48, 16), "n_moves": bench.size(2, 1)}
+    entries = {
+        inner: bench.entry("tempered_thalamus", inner=inner, n_x=n_x, **sizes)
+        for inner, n_x in (("Twisted", 32), ("Bootstrap", bench.size(15_000, 1000)))
+    }
+    entries["Bootstrap"].warm_up = {"n_x": 32}
+    work = "`TemperedSMC` on the thalamus at equal noise: `Bootstrap` over `Twisted`"
+    twisted, plain = bench.race(work, entries, n_rounds=1)
+    bench.check(work, entries, answer="log-evidence")
+    bench.figure(work, plain / twisted, at_least(10), times=(plain, twisted))
+
+
 def rows(case, entries):
     """The table's rows for one case, from each filter's `seconds` and `answers`."""
     variances = {name: np.var(entry.answers, ddof=1) for name, entry in entries.items()}

@@ -106,6 +106,13 @@ def arma(seed, data):
     return lambda: search(start, data).log_likelihood
 
 
+def tempered_thalamus(seed, inner, **sizes):
+    prior = {"rho": dist.Uniform(0.9, 1), "variance": dist.Uniform(0, 0.5)}
+    options = {"inner": getattr(fk, inner), "engine": COMPILED, "rng": seed} | sizes
+    counts = fk.datasets.thalamus()
+    return lambda: fk.TemperedSMC(MODELS["thalamus"], prior, counts, **options).run().log_z
+
+
 def quickstart(seed, is_counted=False):
     """The fit of `tutorials/quickstart.py`. Its answer may instead be its particle-steps."""
     returns, sizes = fk.datasets.eur_usd_returns(), {"n_theta": 500, "n_x": 250, "n_moves": 3}
