@@ -75,13 +75,25 @@ class Engine:
         self.n = self.compiler.n = n
 
     def compile(
-        self, subject: FeynmanKac, task: Task, start: int, stop: int, layout: Layout | None
+        self,
+        subject: FeynmanKac,
+        task: Task,
+        start: int,
+        stop: int,
+        layout: Layout | None,
+        *,
+        is_live: bool = False,
     ) -> Program | None:
-        """The program for these steps, or `None` if they are to run on NumPy."""
+        """The program for these steps, or `None` if they are to run on NumPy.
+
+        A program that `is_live` reads the very arrays of `subject`, so it sees them being filled.
+        Any other may be a remembered one, which reads copies.
+        """
         if not self.may_compile:
             return None
         try:
-            return self.compiler.compile(subject, task, start, stop, layout)
+            real = subject if is_live else None
+            return self.compiler.compile(subject, task, start, stop, layout, real)
         except CannotCompileError as error:
             if self.requested == "compiled":
                 raise CannotCompileError(

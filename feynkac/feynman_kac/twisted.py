@@ -171,7 +171,8 @@ class Twisted(Proposing):
         if not is_gaussian(law) and not (is_first or observed.begins_unit(target.t)):
             raise ModelError(
                 f"Twisted needs a Gaussian transition, but transition() returned a "
-                f"{type(law).__name__}. Use Bootstrap, or for finitely many states GuidedOptimal."
+                f"{type(law).__name__}. Use Bootstrap or, if the state is an angle or has finitely "
+                "many values, GuidedOptimal."
             )
         if not is_gaussian(law) or law.is_discrete:  # whole numbers must stay whole
             return None

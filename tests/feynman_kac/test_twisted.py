@@ -27,7 +27,7 @@ from tests.support import (
     nile_with_gaps,
 )
 
-# The whole fit takes some seconds to compile, so the quick tests run on the NumPy engine.
+# The whole fit takes some seconds to compile, so most quick tests run on the NumPy engine.
 slow = pytest.mark.slow
 Y = [0.8, -2.9, np.nan, 1.7, 0.1]
 GRID = np.linspace(-12, 12, 601)
@@ -52,8 +52,8 @@ def run(model, y, engine="numpy", n=3, **options):
     return fk.SMC(fk.Twisted(model, y), n_particles=n, engine=engine, rng=0, **options).run()
 
 
-def test_a_linear_gaussian_model_with_gaps_is_exact():
-    result = run(Level(), nile_with_gaps())
+def test_a_linear_gaussian_model_with_gaps_is_exact(engine):
+    result = run(Level(), nile_with_gaps(), engine)
     assert result.log_z == pytest.approx(EXACT["nile_with_gaps"]["log_likelihood"], abs=1e-5)
     np.testing.assert_allclose(result.summaries["ess"], 3)
 
@@ -218,6 +218,13 @@ def test_named_components():
     assert run(model, Y[:2]).log_z == pytest.approx(exact)
 
 
+def test_bearings_that_cross_the_cut():
+    model = walk(lambda x: dist.WrappedNormal(x + 3, 0.1), 0.2)
+    y = [3.0, 3.1, -3.0, np.nan, -2.7]
+    exact = fk.Kalman(fk.models.LocalLevel(0.2, 0.1, 3, 0.2), np.mod(y, 2 * np.pi)).run().log_z
+    assert run(model, y).log_z == pytest.approx(exact)
+
+
 def test_counts_from_a_vague_start():
     model = walk(lambda x: dist.Poisson(np.exp(x)), 0.1, initial=lambda self: dist.Normal(0, 1000))
     y = [5000, 5200, 4700]
@@ -285,6 +292,12 @@ def test_what_needs_filtering_laws_is_refused():
             Y,
             fk.ModelError,
             "step 1.*needs a Gaussian transition",
+        ),
+        (
+            walk(dist.Normal, transition=lambda self, t, x: dist.WrappedNormal(x, 1)),
+            Y,
+            fk.ModelError,
+            "is an angle",
         ),
         (Spikes(0.1), [1, 2.5], fk.DataError, "step 1"),
         (walk(lambda x: dist.Normal(x, -1.0)), Y, fk.ModelError, "step 0.*scale"),

@@ -35,7 +35,7 @@ def fitted(subject: Twisted, engine: Engine) -> Twisted:
     table, programs = subject.twist, []
     assert table is not None
     for task in _TASKS:
-        if (program := engine.compile(subject, task, 0, len(table), layout)) is None:
+        if (program := engine.compile(subject, task, 0, len(table), layout, is_live=True)) is None:
             points = unit_points(table.shape[-1])
             room = passes.new_room(sweeps.new_job(1), points, layout.width, len(table))
             probes = (functools.partial(_on_numpy, subject, each, layout) for each in _TASKS)
