@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import feynkac as fk
+from feynkac import distributions as dist
 from feynkac.arrays import lookup
 from feynkac.engines.compiled.codegen.operations import can_lower
 from feynkac.engines.compiled.graph import NARROW
@@ -376,3 +377,26 @@ def test_kernels_have_numpys_ufuncs_on_floats():
 
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(run_kernel(every_ufunc, x), every_ufunc(1, x), 1e-14, 1e-300)
+
+
+class WithNarrowFields(fk.StateSpaceModel):
+    def __init__(self, slope):
+        self.slope, self.z = slope, np.float32([0.1, 0.7, 1e8])
+        self.counts = np.uint8([1, 100, 200])
+
+    def initial(self):
+        return dist.Dirac(0.0)
+
+    def transition(self, t, x_prev):
+        return dist.Dirac(x_prev + (self.slope * self.z[t] + 1) + 2 * self.counts[t])
+
+    def observation(self, t, x):
+        return dist.Normal(x, 1e7)
+
+
+def test_a_model_with_narrow_fields_has_the_same_states_on_both_engines(engine):
+    model = WithNarrowFields(0.3)
+    smc = fk.SMC(fk.Bootstrap(model, [0.0, 1.0, 2.0]), n_particles=3, engine=engine)
+    smc.run()
+    steps = (np.float32(0.3) * model.z + np.float32(1)).astype(float)
+    assert (smc.particles == steps[1] + 200 + steps[2] + (400 - 256)).all()

@@ -37,10 +37,19 @@ def handles(*names: Any) -> Callable[[Handler], Handler]:
 
 def _bound(function: Any, handler: Handler) -> Handler:
     code = handler.__code__
-    known = frozenset(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
+    known = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
     takes_any = code.co_flags & inspect.CO_VARKEYWORDS
 
+    @functools.cache
+    def is_in_order(n_operands: int) -> bool:
+        """Whether so many arguments mean the same by position to NumPy and to the handler."""
+        required, optional, *_ = _signature(function)
+        n_optional = max(n_operands - len(required), 0)
+        return known[len(required) : n_operands] == optional[:n_optional]
+
     def call(tape: Tape, *operands: Any, **options: Any) -> Any:
+        if not options and is_in_order(len(operands)):
+            return handler(tape, *operands)
         required, optional, defaults, takes_any_number = _signature(function)
         if not takes_any_number and len(operands) != len(required):
             options.update(zip(optional, operands[len(required) :], strict=False))

@@ -78,7 +78,8 @@ def assemble(cells: list[Scalar], shape: tuple[int, ...], axis: int | None) -> A
 
 def cast(cell: Scalar, kind: str) -> Scalar:
     """A new cell with the value of `cell`, as `kind`."""
-    return convert(cell, DTYPES[kind])
+    is_ready = cell.kind == kind and not cell.tape.has_narrow
+    return cell.copy() if is_ready else convert(cell, DTYPES[kind])
 
 
 def as_dtype(symbol: Any, dtype: np.dtype) -> Any:
@@ -94,7 +95,8 @@ def elementwise(tape: Tape, function: Callable[..., Scalar], *operands: Any) -> 
     for operand in operands:
         is_ready = type(operand) is Scalar and operand.tape is tape
         symbols.append(symbol := operand if is_ready else lift(tape, operand))
-        level = max(level, symbol.level if type(symbol) is Scalar else _NOT_SCALAR)
+        if (own := symbol.level if type(symbol) is Scalar else _NOT_SCALAR) > level:
+            level = own
     if level != _NOT_SCALAR:
         result = function(*symbols)
         result.level = level

@@ -22,10 +22,13 @@ _BEYOND_INT64 = "a uint64 value must stay below 2**63 in compiled code; use int6
 def record(ufunc: np.ufunc, *operands: Scalar) -> Scalar:
     """One ufunc on single cells."""
     tape, level = operands[0].tape, operands[0].level
+    kinds, nodes = "", []
+    for cell in operands:
+        kinds += cell.kind
+        nodes.append(cell.node)
     is_narrow = tape.has_narrow and any(map(_is_narrow, operands))
-    kind = None if is_narrow else result_kind(tape, ufunc, "".join([c.kind for c in operands]))
-    if kind:
-        return Scalar(tape, tape.add(ufunc, kind, *[cell.node for cell in operands]), kind, level)
+    if not is_narrow and (kind := result_kind(tape, ufunc, kinds)):
+        return Scalar(tape, tape.add(ufunc, kind, *nodes), kind, level)
     *types, dtype = ufunc.resolve_dtypes((*map(_type_of, operands), *[None] * ufunc.nout))
     if dtype == np.uint64 and ufunc in _WRAPPING:
         tape.refuse(f"np.{ufunc.__name__} on uint64, which wraps round at 0; use int64")
@@ -85,7 +88,7 @@ def require_storable(tape: Tape, array: np.ndarray) -> None:
     """Refuse an array whose numbers a kernel cannot hold."""
     if array.dtype.kind not in KINDS or not array.size:
         tape.refuse(f"an array of type {array.dtype} and shape {array.shape}")
-    if array.dtype == np.uint64 and array.max() >= 2**63:
+    if array.dtype.kind == "u" and int(array.max()) >= 2**63:
         tape.refuse("an integer beyond the range of int64")
 
 

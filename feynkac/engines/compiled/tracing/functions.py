@@ -65,11 +65,15 @@ def _ufunc(tape: Tape, ufunc: np.ufunc, method: str, operands: Any, options: Any
     if ufunc is np.power and type(operands[1]) is int:
         base = operands[0].as_numpy()
         return _power(tape, base.astype(int) if base.kind == "b" else base, operands[1])
-    if any(type(each) is int and abs(each) >= 2**63 for each in operands) and (
-        ufunc is np.divide or any(getattr(each, "kind", None) == "f" for each in operands)
-    ):
+    if int in map(type, operands) and _is_beyond_int64_but_real(ufunc, operands):
         operands = [float(each) if type(each) is int else each for each in operands]
     return elementwise(tape, functools.partial(record, ufunc), *operands)
+
+
+def _is_beyond_int64_but_real(ufunc: np.ufunc, operands: Any) -> bool:
+    """Whether one of Python's integers is huge, and NumPy would take it as a float."""
+    is_real = ufunc is np.divide or any(getattr(each, "kind", None) == "f" for each in operands)
+    return is_real and any(type(each) is int and abs(each) >= 2**63 for each in operands)
 
 
 @handles("power")

@@ -40,11 +40,13 @@ class Rows(list):  # type: ignore[type-arg]
 
 def get_item(tape: Tape, array: Any, key: Any) -> Any:
     """``array[key]``, where at least one of the two is traced."""
-    key = plain(key)
+    key = key if type(key) is Scalar else plain(key)
     parts = key if type(key) is tuple else (key,)
     if type(array) is Block and type(parts[-1]) is int and _is_column(array, parts[:-1]):
         cell = array.cells[parts[-1]]
         return cell.copy() if array.axis is None else cell  # only a column is a view
+    if type(key) is Scalar and key.kind == "i" and not is_traced(array):  # every y[t] and z[t]
+        return _look_up(tape, as_numpy(array), parts, [0])
     traced = [i for i, part in enumerate(parts) if is_traced(part)]
     if not traced:
         return cells.rearrange(tape, lambda labels: labels[key], array, name=("getitem", key))
@@ -88,13 +90,14 @@ def _look_up(tape: Tape, table: Array, parts: tuple[Any, ...], traced: list[int]
     """Index a plain array: the traced indices pick a row, and the others apply within it."""
     require_storable(tape, example_of(table))
     indices = [parts[i] for i in traced]
-    rest = tuple([part for part in parts if not is_traced(part)])
+    rest = [] if len(parts) == len(traced) else [part for part in parts if not is_traced(part)]
     if rest and not _is_basic(parts, traced):
         tape.refuse("a traced index beside an array of indices, or an array of them after a slice")
     rows = np.moveaxis(table, traced, list(range(len(traced)))) if traced != [0] else table
     if rest:
         rows = rows[(*[_EVERYTHING] * len(traced), *rest)]
-    kind = "f" if table.dtype.kind == "f" else "i"
+    dtype = table.dtype
+    kind = "f" if dtype.kind == "f" else "i"
     if is_term(rows):
         rows = rows.astype(DTYPES[kind])
         tape.inputs[len(tape.constants)] = Input(rows, None)
@@ -110,7 +113,7 @@ def _look_up(tape: Tape, table: Array, parts: tuple[Any, ...], traced: list[int]
 
     def read(at: Scalar) -> Scalar:
         cell = Scalar(tape, tape.add("lookup", kind, address, at.node), kind, SHARED)
-        return cells.cast(cell, "b") if table.dtype.kind == "b" else narrowed(cell, table.dtype)
+        return cells.cast(cell, "b") if dtype.kind == "b" else narrowed(cell, dtype)
 
     return cells.elementwise(tape, read, row)
 

@@ -304,13 +304,15 @@ def _is_whole(tape: Tape, position: int) -> bool:
 
 def result_kind(tape: Tape, ufunc: np.ufunc, kinds: str) -> str | None:
     """The kind that `ufunc` gives for operands of these kinds, or `None` for a narrow type."""
-    if not can_lower(ufunc, kinds):
+    if (kind := _result_kind(ufunc, kinds)) == "":
         tape.refuse(f"the ufunc {ufunc.__name__} cannot be compiled for these operands")
-    return _wide_kind(ufunc, kinds)
+    return kind
 
 
 @functools.cache
-def _wide_kind(ufunc: np.ufunc, kinds: str) -> str | None:
+def _result_kind(ufunc: np.ufunc, kinds: str) -> str | None:
+    if not can_lower(ufunc, kinds):
+        return ""
     dtype = ufunc.resolve_dtypes((*map(DTYPES.__getitem__, kinds), None))[-1]
     return None if dtype.name in NARROW else signature(ufunc, kinds)[1]  # as for np.exp of a bool
 
@@ -341,11 +343,12 @@ def _operator(ufunc: np.ufunc, *, reflected: bool = False) -> Callable[[Any, Any
         if level == self.level == PLAIN:
             if pair == "bb" and ufunc in _OF_NUMBERS:
                 return apply(_as_number(self), other)
+            if ufunc in _DIVIDING:
+                may_differ = reflected or other_type is Scalar or not other
+            else:
+                may_differ = ufunc is np.multiply and "f" not in pair
             operands = (other, self) if reflected else (self, other)
-            if (
-                ufunc in _UNLIKE_PYTHONS
-                and (own := HANDLERS["python"](ufunc, *operands)) is not None
-            ):
+            if may_differ and (own := HANDLERS["python"](ufunc, *operands)) is not None:
                 return own
         found = kinds.get(pair) or kinds.setdefault(pair, result_kind(tape, ufunc, pair))
         if found is None or (
@@ -401,7 +404,7 @@ _ARITHMETIC: dict[str, np.ufunc] = {
     "or": np.bitwise_or,
     "xor": np.bitwise_xor,
 }
-_UNLIKE_PYTHONS = {np.multiply, np.divide, np.floor_divide, np.remainder}
+_DIVIDING = {np.divide, np.floor_divide, np.remainder}
 _OF_NUMBERS = {np.add, np.subtract, np.multiply, np.floor_divide, np.remainder}
 _COMPARISONS: dict[str, np.ufunc] = {
     "lt": np.less,
