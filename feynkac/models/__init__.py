@@ -2,12 +2,12 @@
 
 from feynkac.models.autoregressive import ARIMA, NoisyAR
 from feynkac.models.base import StateSpaceModel
-from feynkac.models.continuous import ContinuousTimeModel
+from feynkac.models.continuous import ContinuousTimeModel  # noqa: F401
 from feynkac.models.epidemic import SIR
 from feynkac.models.growth import NonlinearGrowth
 from feynkac.models.hidden_markov import GaussianHMM
 from feynkac.models.linear_gaussian import LinearGaussian
-from feynkac.models.static import StaticModel
+from feynkac.models.static import StaticModel  # noqa: F401
 from feynkac.models.structural import DynamicRegression, LocalLevel
 from feynkac.models.tracking import BearingsOnly
 from feynkac.models.volatility import UCSV, LeverageVolatility, StochasticVolatility
@@ -17,7 +17,6 @@ __all__ = [
     "SIR",
     "UCSV",
     "BearingsOnly",
-    "ContinuousTimeModel",
     "DynamicRegression",
     "GaussianHMM",
     "LeverageVolatility",
@@ -26,6 +25,5 @@ __all__ = [
     "NoisyAR",
     "NonlinearGrowth",
     "StateSpaceModel",
-    "StaticModel",
     "StochasticVolatility",
 ]

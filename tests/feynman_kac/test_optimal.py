@@ -34,10 +34,7 @@ CANNOT_SERVE = {(fk.Bootstrap, models.ARIMA), (fk.GuidedOptimal, models.SIR)}
 
 
 def test_every_ready_made_model_is_listed():
-    assert {type(model).__name__ for model in READY_MADE} == {*models.__all__} - {
-        "StateSpaceModel",
-        "StaticModel",
-    }
+    assert {type(model).__name__ for model in READY_MADE} == {*models.__all__} - {"StateSpaceModel"}
 
 
 @pytest.mark.slow_except("Local", "GaussianHMM", "StochasticVol", "SIR", "NoisyAR")

@@ -92,7 +92,8 @@ class _Seal:
         self._seen: set[object] = set()
 
     def add(self, value: Any) -> None:
-        kind, parts = type(value), self.parts
+        kind: Any = type(value)
+        parts = self.parts
         parts.append(kind)
         if kind is float or kind is np.float64:
             parts.append(value.hex())
