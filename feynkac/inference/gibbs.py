@@ -21,6 +21,8 @@ from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Ellipsoid, Kernel
 from feynkac.inference.proposing import Proposal
+from feynkac.models import ContinuousTimeModel
+from feynkac.models.panel import model_of_unit
 from feynkac.randomness import Seed
 from feynkac.resources.limits import require_memory
 from feynkac.schedules import Every, Schedule, as_schedule
@@ -59,6 +61,8 @@ class ParticleGibbs(Chains[_State]):
 
     It is exact with as few as two particles. With every parameter fixed in the prior, it samples
     paths alone. A `StaticModel` has paths with no components, which leaves a Gibbs sampler of θ.
+    A `ContinuousTimeModel` has no transition density, so its paths follow the genealogy, and only
+    the `marginal` move or a `conditional` can move θ.
 
     Parameters
     ----------
@@ -95,6 +99,7 @@ class ParticleGibbs(Chains[_State]):
     """
 
     _of_states: ClassVar[dict[str, int]] = {"path": 4}
+    _is_continuous: bool | None = None
 
     def __init__(
         self,
@@ -148,13 +153,23 @@ class ParticleGibbs(Chains[_State]):
         t = self.t + 1
         rng = self._streams.generator("iteration", t)
         state = state or self._start(faults)
+        has_density = self._has_density(state.points)
         log_scales, (ellipsoid, kernel) = state.log_scales, self._adapted(state, t)
         update = self._without_paths if self._problem.is_static else self._with_new_paths
         points, paths, is_new = update(state, kernel if self._is_marginal else None, rng, faults)
         is_free = np.ones(points.u.shape[1], bool)
         if self._conditional is not None:
             points, is_free = self._draw_conditionally(points, paths, rng)
-        points, rates = self._metropolis(points, paths, np.exp(log_scales), is_free, rng, faults)
+        if has_density:
+            scales = np.exp(log_scales)
+            points, rates = self._metropolis(points, paths, scales, is_free, rng, faults)
+        elif is_free.any() and not self._is_marginal:
+            raise ModelError(
+                "A ContinuousTimeModel's transition has no density, so parameters cannot move "
+                "given the path. Use marginal=True and no conditional, or one that draws them all."
+            )
+        else:
+            rates = 1.0 * (points.u != state.points.u)
         if t < self._n_warmup:
             excess = (rates.mean(axis=0) - _TARGET_ACCEPTANCE) * is_free
             log_scales = log_scales + 2 * excess / math.sqrt(t + 1)
@@ -173,6 +188,13 @@ class ParticleGibbs(Chains[_State]):
             state.n_x,
             state.n_renewed + is_new.sum(axis=0),
         )
+
+    def _has_density(self, points: Points) -> bool:
+        """Whether the model is not known to lack a transition density. It is asked only once."""
+        if self._is_continuous is None:
+            model = model_of_unit(self._problem.builder.model_at(points.values[0]), 0)
+            self._is_continuous = isinstance(model, ContinuousTimeModel)
+        return not self._is_continuous
 
     def _start(self, faults: Faults) -> _State:
         (points, bank), ellipsoid, origin = self._starting_points(faults)
@@ -204,7 +226,8 @@ class ParticleGibbs(Chains[_State]):
         ]
         if kernel is not None and points.u.size:
             points = self._marginal_move(points, systems, kernel, state.n_x, rng, faults)
-        drawn = [each.draw_path(engine, rng, is_backward=self._is_backward) for each in systems]
+        is_backward = self._is_backward and self._has_density(points)
+        drawn = [each.draw_path(engine, rng, is_backward=is_backward) for each in systems]
         paths, is_new = map(np.stack, zip(*drawn, strict=True))
         return points, paths, is_new
 
@@ -342,7 +365,11 @@ class ParticleGibbs(Chains[_State]):
         n_drawn, counts = (self.t + 1) * self._n_chains, self._latest().n_renewed
         if np.min(counts) >= min(_FEW_RENEWALS * n_drawn, _ENOUGH_RENEWALS):
             return super()._diagnose()
-        cause = NO_NOISE if self._is_backward else "The genealogy coalesces."
+        cause = (
+            NO_NOISE
+            if self._is_backward and not self._is_continuous
+            else "The genealogy coalesces."
+        )
         message = (
             f"At step {np.argmin(counts)} the {n_drawn} paths have only {np.min(counts):.0f} "
             f"distinct value(s), so they have not mixed. {cause} Raise n_x, or use PMMH or "

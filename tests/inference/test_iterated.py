@@ -192,7 +192,8 @@ def test_bad_options_are_explained(options, message):
 def test_a_search_that_ends_below_its_start_says_so():
     options = {"step_sizes": 30.0, "cooling": 1, "n_iterations": 2, "n_x": 200, "n_searches": 1}
     with pytest.warns(fk.DegeneracyWarning, match="ended below the start"):
-        fk.IteratedFiltering(Pair, START, [*Y, *[np.nan] * 50], rng=1, **options).run()
+        found = fk.IteratedFiltering(Pair, START, [*Y, *[np.nan] * 50], rng=1, **options).run()
+    assert found.parameters["a"] == START["a"]
 
 
 def test_maximize_likelihood_points_here_when_parameters_are_many():

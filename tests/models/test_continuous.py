@@ -221,7 +221,8 @@ def test_a_panel_gives_each_unit_its_own_times():
 def test_every_sampler_learns_a_rate(sampler):
     grid = np.linspace(0.001, 2, 400)
     weights = np.array([exact_likelihood(rate) for rate in grid])
-    fit = sampler(Deaths, {"rate": dist.Uniform(0, 2)}, REPORTS, n_x=100, rng=1).run()
+    options = {"n_iterations": 200} if sampler is fk.ParticleGibbs else {}
+    fit = sampler(Deaths, {"rate": dist.Uniform(0, 2)}, REPORTS, n_x=100, rng=1, **options).run()
     error = fit.posterior.mean["rate"] - np.average(grid, weights=weights)
     assert fit.engine == "compiled"
     assert abs(error) < 4 * fit.posterior.mean_error["rate"]

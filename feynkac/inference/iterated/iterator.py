@@ -250,11 +250,12 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
             noise = math.hypot(start.log_likelihood_error, found.log_likelihood_error)
             if start.log_likelihood > found.log_likelihood + max(1.0, _CLEARLY_WORSE * noise):
                 warn(
-                    f"Every search ended below the start, whose log-likelihood is "
-                    f"{start.log_likelihood:.1f}. Use smaller step_sizes, above all for parameters "
-                    "that are small and have no bounds, or more particles.",
+                    "Every search ended below the start, so the start is returned. Use smaller "
+                    "step_sizes, above all for parameters that are small and have no bounds, or "
+                    "more particles.",
                     DegeneracyWarning,
                 )
+                return Searches(*start, ends, summaries, engine)
         return found
 
     def _scored(self, u: Floats, label: str) -> tuple[EndPoint, ...]:
