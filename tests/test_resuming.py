@@ -94,10 +94,19 @@ def test_another_runs_file_is_refused_and_left_alone(name, change, tmp_path):
 @each_run
 def test_files_of_format_1_open_whole(name, tmp_path):
     """The stored files were saved by `BUILDERS` after two steps, and must never be rewritten."""
-    run = BUILDERS[name]().restore(shutil.copy(STORED / f"{name}.checkpoint", tmp_path))
+    assert_opens_whole(STORED, name, tmp_path)
+
+
+@pytest.mark.parametrize("name", [sampler.__name__ for sampler in SMALL])
+def test_files_of_format_2_open_whole(name, tmp_path):
+    assert_opens_whole(STORED.with_name("checkpoints_v2"), name, tmp_path)
+
+
+def assert_opens_whole(folder, name, tmp_path):
+    run = BUILDERS[name]().restore(shutil.copy(folder / f"{name}.checkpoint", tmp_path))
     assert next(run).t == 2
     summaries = run.run().summaries
-    with np.load(STORED / f"{name}.npz") as stored:
+    with np.load(folder / f"{name}.npz") as stored:
         for key, rows in stored.items():
             np.testing.assert_array_equal(summaries[key][:2], rows)
 

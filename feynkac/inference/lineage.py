@@ -37,12 +37,15 @@ class Lineage(NamedTuple):
         """For `n` independent draws."""
         return cls(np.arange(n)[None], np.zeros((1, n)))
 
-    def resampled(self, weights: Floats, chosen: Indices) -> "Lineage":
-        """After the particles `chosen` by `weights` have replaced the old ones."""
+    def resampled(self, weights: Floats, chosen: Indices, kept: float) -> "Lineage":
+        """After the particles `chosen` by `weights` have replaced the old ones.
+
+        A share `kept` of the evidence's errors so far has survived its correction.
+        """
         n, gains = len(weights), self.gains + self._by_family(weights - 1 / len(weights))
         return Lineage(
             np.vstack([np.arange(n), self.ancestors[:_DEPTH, chosen]]),
-            np.vstack([np.zeros(n), gains[:_DEPTH]]),
+            np.vstack([np.zeros(n), kept * gains[:_DEPTH]]),
         )
 
     def evidence_variance(self, weights: Floats) -> float:

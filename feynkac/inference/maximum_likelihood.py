@@ -1,5 +1,7 @@
 """Maximum likelihood, with an exact or a noisy likelihood."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -23,6 +25,7 @@ from feynkac.randomness import Seed, Streams
 from feynkac.running.progress import progress_bar
 
 _MAX_ROUNDS = 60
+_NUDGE = 1e-4
 _MANY_PARAMETERS = 7
 _FOUND, _CONFIRMED = 0.4, 0.6  # the surprise that ends the search, and that the last round may have
 _SEARCH_POINTS, _FINAL_POINTS = 12, 100  # for each term of the polynomial
@@ -161,17 +164,34 @@ class _Search:
         """The point with the highest log-likelihood so far, which noise may have flattered."""
         self.faults = Faults()
 
+    @functools.cached_property
+    def first_height(self) -> float:
+        """The log-likelihood at the start, which must be valid; the best of a few if it is noisy.
+
+        A start such as 0 often takes a path of its own through the model. To trace that path
+        would cost far more than to run one exact filter as it is, and the search leaves it at once.
+        """
+        problem, faults = self.problem, Faults()
+        first = problem.prior.at(np.tile(self.start, (1 if problem.is_exact else 8, 1)))
+        if problem.is_exact and not problem.is_static:
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):  # it is raised below
+                exact = problem.builder.exact_filter_at(first.values[0])
+                height = exact.filter_belief(exact.first_belief(), 0, self.stop)[1].sum()
+                if np.isfinite(height):
+                    return float(height)
+        bank = problem.run(first, self.n_x, self.stop, self.rng, faults)
+        require_survivors(bank, faults)
+        return float(bank.log_likelihood.max())
+
     def find(self) -> Region:
         """From the start to the region of a peak, if there is one."""
-        u, faults = self.start, Faults()
-        first = self.problem.prior.at(np.tile(u, (8, 1)))
-        bank = self.problem.run(first, self.n_x, self.stop, self.rng, faults)
-        require_survivors(bank, faults)
-        self.best = u, float(bank.log_likelihood.max())
+        u = self.start
+        self.best = u, self.first_height
         self.problem.engine.warn_if_slow(1000 * self.stop)
         region = Region(u, np.diag(np.where(self.is_bounded | (u == 0), 0.3, 0.3 * np.abs(u))))
         if not self.problem.is_exact:
             return self.refine(self.climb(region))
+        region = region._replace(centre=u + _NUDGE * region.axes @ self.rng.normal(size=len(u)))
         if (peak := find_peak(self.log_likelihood, region)).surprise < _FOUND:
             return peak
         # From far away, Newton's method can come to rest on a plateau or against a bound.
@@ -211,7 +231,10 @@ class _Search:
 
     def report(self, region: Region) -> Estimate:
         """The estimate at the centre of `region`, or at the start if that is better."""
-        (height, error), (first_height, first_error) = map(self.score, (region.centre, self.start))
+        height, error = self.score(region.centre)
+        first_height, first_error = (
+            (self.first_height, 0.0) if self.problem.is_exact else self.score(self.start)
+        )
         if noise := tuning.noise_warning(self.problem):
             warn(noise, DegeneracyWarning)
         has_converged = bool(region.surprise < _CONFIRMED)

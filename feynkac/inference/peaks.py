@@ -35,7 +35,7 @@ def find_peak(function: Callable[[Floats], Floats], region: Region) -> Region:
 
     The region's ``surprise`` is about 0 if that is a true peak, and infinite otherwise.
     """
-    centre, axes, n_flat = region.centre, region.axes, 0
+    centre, axes, n_flat, weakest = region.centre, region.axes, 0, 0.0
     for _ in range(_MAX_RESCALINGS):
         z, (_, gradient, hessian) = _minimise(function, centre, axes)
         strengths, directions = np.linalg.eigh(hessian)
@@ -44,7 +44,9 @@ def find_peak(function: Callable[[Floats], Floats], region: Region) -> Region:
         is_level = np.linalg.norm(widths * (gradient @ directions)) < 100 * _SLOPE_AT_THE_TOP
         if is_level and strengths.min() > 0 and np.abs(np.log(strengths)).max() < _SETTLED:
             return Region(centre, axes, 0.0)
-        n_flat += bool(is_level and strengths.min() < _MAX_GROWTH**-2)
+        # At a true peak whose axes were just too short, the bend grows with their square.
+        is_growing, weakest = strengths.min() > _MAX_GROWTH**1.8 * weakest > 0, strengths.min()
+        n_flat += bool(is_level and weakest < _MAX_GROWTH**-2 and not is_growing)
         if n_flat >= _MAX_FLAT_RESCALINGS:
             break
     return Region(centre, axes)

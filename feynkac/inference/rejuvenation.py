@@ -107,14 +107,15 @@ def rejuvenate(
     began it. Only a round that leaves the cloud's law and the evidence as it found them shows
     equilibrium, so any other is followed by one more. `finds` are those of earlier scouts.
     """
-    evidence = swarm.evidence.plus(0.0, swarm.lineage.evidence_variance(weights))
+    evidence = before = swarm.evidence.plus(0.0, swarm.lineage.evidence_variance(weights))
     chosen, is_settled = systematic(weights, rng=rng), not plan.n_moves
     moves = _Moves(target, swarm, weights, chosen, plan, rng, finds)
     while not is_settled and len(moves.rates) < plan.n_moves:
         is_settled, log_importance = moves.make_round()
         evidence, lags = evidence.corrected(log_importance)
         is_settled = is_settled and not lags
-    lineage = swarm.lineage.resampled(weights, chosen)
+    kept = evidence.variance / before.variance if evidence.variance < before.variance else 1.0
+    lineage = swarm.lineage.resampled(weights, chosen, kept)
     return Swarm(moves.population, moves.ellipsoid, evidence, lineage, is_settled), moves.rates
 
 

@@ -31,7 +31,6 @@ from feynkac.schedules import HALF, Schedule, as_schedule
 from feynkac.weights import weighted_moments
 
 _DRAWS_PER_EXACT_FILTER = 16
-_HEALTHY_SHARE = 0.25
 
 
 class SMC2Step(NamedTuple):
@@ -316,11 +315,13 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         return np.full(n, 1 / n), self._simulate(before, 1, n, rng)[1][:, 0]
 
     def _warn_of_trouble(self) -> None:
-        """A stream ends at every `update`, which therefore gets only a glance."""
+        """A stream ends at every `update`, whose dips in the ESS the next step will mend."""
         state = self._latest()
         if self._is_updating:
-            if state.step.resampled or state.step.ess < _HEALTHY_SHARE * self._n_theta:
+            if self._is_in_lasting_trouble():
                 super()._warn_of_trouble()
+            else:
+                self._warned_of.discard("mixing")  # so that later trouble is reported too
             return
         super()._warn_of_trouble()
         self._last_examined = self.t

@@ -16,10 +16,10 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.proposing import Proposal
 from feynkac.inference.rejuvenation import Plan, Swarm
 from feynkac.randomness import Seed
-from feynkac.weights import effective_distinct
+from feynkac.weights import effective_distinct, effective_size
 
 _MAX_LOG_Z_ERROR = 0.5
-_MIN_ESS, _MIN_ESS_SHARE = 100, 0.1
+_MIN_ESS, _MIN_ESS_SHARE = 100, 0.05
 
 
 class SwarmState(State, Protocol):
@@ -101,6 +101,16 @@ class SwarmSampler(Sampler[StepT, SwarmStateT]):
         if not troubles:
             return None
         return f"The fit is unreliable: {'; '.join(troubles)}. {self._remedy()}"
+
+    def _is_in_lasting_trouble(self) -> bool:
+        """A quick test for what one more rejuvenation is unlikely to mend."""
+        swarm, ess = self._latest().swarm, effective_size(self._latest().weights)
+        return (
+            not swarm.is_settled
+            or swarm.evidence.variance > _MAX_LOG_Z_ERROR**2
+            or bool(has_collapsed(ess, self._n_theta))
+            or self._problem.noise_at_cap is not None
+        )
 
     def _remedy(self) -> str:
         options = "n_theta" if self._problem.is_exact else "n_x or n_theta"

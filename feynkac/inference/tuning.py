@@ -59,10 +59,9 @@ def enough_particles(
     while not problem.is_exact:
         estimates = replicates(problem, point, n_x, stop, rng)
         variance = estimates.var(ddof=1) if np.isfinite(estimates).all() else math.inf
-        if variance <= tolerated:
-            break
-        if n_x >= MAX_N_X:
-            problem.noise_at_cap = float(variance)
+        if variance <= tolerated or n_x >= MAX_N_X:
+            # Only the latest verdict counts, and a variance a little too high only costs time.
+            problem.noise_at_cap = float(variance) if variance > 2 * tolerated else None
             break
         growth = min(variance / tolerated * TOLERATED_VARIANCE / TARGET_VARIANCE, 8.0)
         n_x = min(stride_for(math.ceil(n_x * growth)), MAX_N_X)

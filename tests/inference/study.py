@@ -56,8 +56,10 @@ def coverage(seeds):
     rows, has_failed = [], False
     for name, (case, options) in fits.items():
         for sampler in SAMPLERS:
-            errors = standardised_errors(case, sampler, seeds, n_threads=1, **options)
-            row = {"Fit": name, "Sampler": f"`{sampler.__name__}`"}
+            is_slow = sampler is fk.PMMH or "Bootstrap" in name
+            used = seeds[: len(seeds) * 2 // 5] if is_slow else seeds
+            errors = standardised_errors(case, sampler, used, n_threads=1, **options)
+            row = {"Fit": name, "Sampler": f"`{sampler.__name__}`", "Runs": str(len(used))}
             for what, own in (("log Z", errors[:, 0]), ("Means", errors[:, 1:])):
                 if not np.isnan(own).all():
                     share = np.mean(np.abs(own) < 1.96)
@@ -65,16 +67,16 @@ def coverage(seeds):
                     row[what] = f"{share:.0%} ({np.sqrt(np.mean(own**2)):.2f})"
             print(row, file=sys.stderr)
             rows.append(row)
-    title = f"Coverage in {len(seeds)} runs, and the root mean square of error over reported error"
+    title = "Coverage, and the root mean square of error over reported error"
     print(table(title, rows))
     return has_failed
 
 
 def main():
-    studies = {"table": (hard_table, 10), "coverage": (coverage, 100)}
+    studies = {"table": (hard_table, 8), "coverage": (coverage, 100)}
     parser = argparse.ArgumentParser(prog="python -m tests.inference.study", description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--seeds", type=int, help="how many; 10 for table and 100 for coverage")
+    parser.add_argument("--seeds", type=int, help="how many; 8 for table and 100 for coverage")
     arguments = parser.parse_args()
     study, n_seeds = studies[arguments.study]
     return int(study(range(arguments.seeds or n_seeds)))

@@ -1,6 +1,6 @@
 """With nothing set, a sampler is right or says that it is not, and knows its own error."""
 
-import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -15,27 +15,19 @@ from tests.support import EXACT
 slow = pytest.mark.slow
 
 
-@functools.cache
-def runs(name, sampler):
-    """The largest regressions take most of the time, so they get fewer seeds."""
-    n_seeds = 1 if name in ("regression_15", "regression_20") else 3
-    return [hard.judge(hard.case(name), sampler, seed) for seed in range(n_seeds)]
-
-
 @slow
-@pytest.mark.xdist_group("hard")
-@pytest.mark.parametrize("sampler", study.SAMPLERS)
-@pytest.mark.parametrize("name", hard.BUILDERS)
-def test_a_hard_posterior_is_right_or_warns(name, sampler):
-    for run in runs(name, sampler):
-        assert run.is_right or (run.warnings and not hard.must_be_right(name, sampler)), run[:4]
-
-
-@slow
-@pytest.mark.xdist_group("hard")
-def test_right_runs_seldom_warn():
-    table = [run for name in hard.BUILDERS for each in study.SAMPLERS for run in runs(name, each)]
-    assert np.mean([bool(run.warnings) for run in table if run.is_right]) < 0.05
+def test_hard_posteriors_are_right_or_warn_and_right_ones_seldom_warn():
+    failures, are_warned = {}, []
+    for name, sampler in itertools.product(hard.BUILDERS, study.SAMPLERS):
+        # The largest regressions take most of the time, so they get fewer seeds.
+        for seed in range(2 if name in ("regression_15", "regression_20") else 3):
+            run = hard.judge(hard.case(name), sampler, seed)
+            if run.is_right:
+                are_warned.append(bool(run.warnings))
+            elif not run.warnings or hard.must_be_right(name, sampler):
+                failures[name, sampler.__name__, seed] = run[:4]
+    assert not failures
+    assert np.mean(are_warned) < 0.05
 
 
 @slow
@@ -47,6 +39,7 @@ def test_reported_errors_are_of_the_right_size(sampler):
     assert np.all((low < ratios) & (ratios < high)), ratios
 
 
+@slow
 def test_the_quadrature_for_the_nile_matches_the_stored_answer():
     case, stored = hard.nile(), EXACT["nile_posterior"]
     assert case.log_z == pytest.approx(stored["log_evidence"], abs=0.015)
@@ -64,6 +57,7 @@ def test_with_fixed_moves_a_dead_mode_is_reported():
     assert run.is_right or "Use TemperedSMC" in run.warnings[0]
 
 
+@slow
 def test_too_few_moves_are_reported_with_a_remedy_that_fits():
     run = hard.judge(hard.case("regression_7"), fk.TemperedSMC, 0, n_theta=60, n_moves=1)
     assert not run.is_right
@@ -93,6 +87,16 @@ def test_a_run_that_recovers_from_a_very_vague_prior_is_silent():
     prior = dict.fromkeys("qr", dist.InverseGamma(0.001, 0.001))
     fit = fk.SMC2(model, prior, y, inner=fk.Kalman, rng=0).run()
     assert fit.log_z == pytest.approx(-166.600, abs=4 * fit.log_z_error)  # by quadrature
+
+
+def test_a_stream_is_warned_of_a_collapse_but_not_of_a_dip(recwarn):
+    case = hard.case("outlier")
+    smc2 = fk.SMC2(case.model, case.prior, n_theta=400, n_moves=3, rng=1)
+    assert smc2.update(case.y[0]).ess < 100
+    assert 12 < smc2.update(case.y[1] + 4.5).ess < 60
+    assert not recwarn
+    with pytest.warns(fk.DegeneracyWarning, match="collapsed at step 2"):
+        smc2.update(60.0)
 
 
 @pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")

@@ -62,6 +62,7 @@ def test_an_exact_likelihood_is_maximised_precisely(series):
 
 @pytest.mark.parametrize("start", [1.0, 1e4, 1e7])
 @pytest.mark.parametrize("bounds", [None, {"variances": (0, None)}])
+@pytest.mark.filterwarnings("error")
 def test_the_nile_variances_from_any_start(start, bounds):
     def model(variances):
         return NILE_LEVEL(*np.sqrt(variances))
@@ -70,6 +71,14 @@ def test_the_nile_variances_from_any_start(start, bounds):
         model, {"variances": [start] * 2}, nile(), bounds=bounds, inner=fk.Kalman
     )
     assert found.parameters["variances"] == pytest.approx([1469, 15099], rel=0.02)
+
+
+def test_a_maximum_on_a_bound_is_reported(series):
+    with pytest.warns(fk.DegeneracyWarning, match="No clear peak"):
+        found = fk.maximize_likelihood(
+            linear_ar, {"a": 0.0}, series[0], bounds={"a": (None, 0.2)}, inner=fk.Kalman
+        )
+    assert found.parameters["a"] == pytest.approx(0.2, abs=1e-4)
 
 
 def test_a_parameter_that_is_not_identified_is_reported(series):

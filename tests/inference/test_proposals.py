@@ -122,7 +122,11 @@ def test_a_faulty_proposal_is_named(draw, message):
 
 @pytest.mark.parametrize(
     ("sampler", "options"),
-    [(fk.PMMH, {}), (fk.PMMH, {"proposal": Lopsided()}), (fk.ParticleGibbs, {})],
+    [
+        (fk.PMMH, {}),
+        (fk.PMMH, {"proposal": Lopsided()}),
+        pytest.param(fk.ParticleGibbs, {}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_longer_chain_is_the_one_that_was_long_from_the_start(sampler, options, tmp_path):
     wanted = small(sampler, n_iterations=30, n_warmup=5, **options).run()

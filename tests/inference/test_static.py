@@ -75,6 +75,7 @@ def test_the_particles_of_smc2_are_the_parameters():
     assert "mean" not in fk.SMC2(Lagged, PRIOR, Y, rng=1).run().to_pandas()
 
 
+@pytest.mark.slow
 def test_forecasts_and_predictions_carry_the_parameter_uncertainty():
     options = {"n_theta": 150, "collectors": [fk.collectors.Predictions()], "rng": 1}
     smc2 = fk.SMC2(Lagged, PRIOR, Y, **options)

@@ -399,7 +399,9 @@ def _agrees(rule: Any, terms: list[Term], wanted: np.ndarray) -> bool:
         found = rule(*[np.array([term.example] * 2) for term in terms])
     except Exception:
         return False
-    return found.shape == (2, *wanted.shape) and np.allclose(found, wanted, 1e-12, 0, True)
+    if found.shape != (2, *wanted.shape):
+        return False
+    return bool((found == wanted).all()) or np.allclose(found, wanted, 1e-12, 0, True)
 
 
 def _operator(apply: Callable[..., Any], *, reflected: bool = False) -> Callable[..., Any]:
