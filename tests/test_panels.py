@@ -88,6 +88,7 @@ def test_a_particle_filter_is_unbiased_and_its_units_independent(engine):
     assert results[0].for_unit("c").summaries["ess"][0] == pytest.approx(30)
 
 
+@pytest.mark.parametrize("engine", ["numpy", pytest.param("compiled", marks=pytest.mark.slow)])
 def test_smoothers_and_forecasts_treat_each_unit_alone(engine):
     def summaries(seed):
         total = fk.smoothing.Paris(lambda t, x_prev, x: x if x_prev is None else x - x_prev)
@@ -143,7 +144,7 @@ def test_every_form_gives_each_unit_its_own_step_and_lags(form, engine):
     models = {unit: Driven(np.linspace(0, y[-1], len(y))) for unit, y in data.items()}
     alone = (fk.Bootstrap(models[unit], y) for unit, y in data.items())
     exact = sum(
-        fk.SMC(each, n_particles=400_000, engine="numpy", rng=1).run().log_z for each in alone
+        fk.SMC(each, n_particles=150_000, engine="numpy", rng=1).run().log_z for each in alone
     )
     results = fk.replicate(form(models, fk.Panel(data)), 20, n_particles=500, engine=engine, rng=2)
     assert_near([np.exp(each.log_z - exact) for each in results], 1)

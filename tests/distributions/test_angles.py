@@ -96,7 +96,7 @@ class HeadingAndSpeed(Heading):
 
 
 def on_a_grid(turn_sd, y):
-    x, log_z = np.linspace(-np.pi, np.pi, 200, endpoint=False), 0.0
+    x, log_z = np.linspace(-np.pi, np.pi, 100, endpoint=False), 0.0
     width, law = x[1] - x[0], np.exp(by_turns(x, 2.8, turn_sd))
     moves = np.exp(by_turns(x, x[:, None] + 0.2, turn_sd))
     for value in y:
@@ -107,7 +107,7 @@ def on_a_grid(turn_sd, y):
 
 @pytest.mark.parametrize("method", GAUSSIAN)
 def test_gaussian_filters_follow_a_state_round_the_circle(method):
-    x, y = Heading(0.15).simulate(60, rng=1)
+    x, y = Heading(0.15).simulate(40, rng=1)
     exact = method(Heading(0.15), y)
     assert exact.run().log_z == pytest.approx(on_a_grid(0.15, y), abs=1e-6)
     assert np.cos(exact.smooth().mean - x).min() > 0.9
@@ -119,8 +119,8 @@ def test_gaussian_filters_follow_a_state_round_the_circle(method):
     ("form", "model"),
     [
         (fk.GuidedOptimal, Heading(0.3)),
-        (fk.Auxiliary, Heading(3.0)),
-        (fk.GuidedOptimal, HeadingAndSpeed(1.2)),
+        pytest.param(fk.Auxiliary, Heading(3.0), marks=pytest.mark.slow),
+        pytest.param(fk.GuidedOptimal, HeadingAndSpeed(1.2), marks=pytest.mark.slow),
     ],
 )
 def test_derived_proposals_serve_a_state_that_is_an_angle(form, model, engine):

@@ -65,7 +65,7 @@ class Regression(fk.StaticModel):
         return dist.Normal(self.z[t] @ self.beta, 1)
 
 
-@pytest.mark.parametrize("j", range(3))
+@pytest.mark.parametrize("j", [1, *(pytest.param(j, marks=pytest.mark.slow) for j in (0, 2))])
 def test_an_element_of_a_vector_has_the_interval_of_least_squares(j):
     z, y = Regression.z, Regression(np.ones(3)).simulate(30, rng=2)
     cov = np.linalg.inv(z.T @ z)
@@ -92,6 +92,7 @@ def test_smoothing_leaves_a_quadratic_as_it_is(centre, sd, count):
     np.testing.assert_allclose((np.array(curve.interval(0.95)) - centre) / sd, [-1.96, 1.96], 1e-3)
 
 
+@pytest.mark.slow  # for its import
 def test_the_cut_off_is_that_of_the_published_formula():
     from statsmodels.api import WLS
 

@@ -56,7 +56,12 @@ def assert_moments_match(paths, mean, variance):
     assert_mean_matches(np.square(paths - mean).mean(axis=1), variance)
 
 
-@pytest.mark.parametrize("model", forms(LAG))
+LAG_FORMS = [
+    pytest.param(each, marks=[pytest.mark.slow] * (i < 2)) for i, each in enumerate(forms(LAG))
+]
+
+
+@pytest.mark.parametrize("model", LAG_FORMS)
 def test_a_copied_lag_is_smoothed(model):
     y = linear(LAG).simulate(25, rng=1)[1]
     y[7] = np.nan
@@ -76,9 +81,14 @@ def test_a_copied_lag_does_not_collapse_on_a_long_series():
         genealogy_sample(history, 200, rng=2)
 
 
-@pytest.mark.parametrize("method", ["mcmc", "exact"])
+@pytest.mark.parametrize(
+    ("form", "method"),
+    [
+        (0, "mcmc"),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in [(1, "exact"), (2, "mcmc")]),
+    ],
+)
 @pytest.mark.parametrize("matrix", [RUNNING_SUM, CONSTANT])
-@pytest.mark.parametrize("form", range(3))
 def test_a_component_that_is_never_forgotten_gets_a_warning(matrix, form, method):
     y = linear(matrix).simulate(120, rng=2)[1]
     (history,) = histories(forms(matrix)[form], y, 1, 200)
@@ -141,7 +151,7 @@ def test_a_state_that_stays_put_by_chance(options, engine):
     assert_mean_matches((np.diff(paths) != 0).mean(axis=1), by_pattern_of_jumps(y, 0.3)[1])
 
 
-@pytest.mark.parametrize("model", forms(LAG))
+@pytest.mark.parametrize("model", LAG_FORMS)
 def test_paris_warns_where_it_can_only_follow_the_genealogy(model):
     bootstrap = fk.Bootstrap(model, linear(LAG).simulate(200, rng=1)[1])
     smc = fk.SMC(
