@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feynkac.distributions import Distribution
 from feynkac.engines.compiled.program import Program
 from feynkac.engines.compiled.tracing.bytecode import Path, reach_of
 from feynkac.engines.compiled.tracing.fields import is_library
@@ -111,7 +112,7 @@ class _Seal:
         elif kind is Observations:
             _require(value.units is None)
             self.add((value.values, value.columns))
-        elif issubclass(kind, StateSpaceModel | FeynmanKac):
+        elif issubclass(kind, StateSpaceModel | FeynmanKac | Distribution):
             self._add_instance(value)
         elif kind is types.FunctionType and not is_library(value.__module__):
             self._add_function(value)
