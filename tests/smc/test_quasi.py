@@ -59,7 +59,7 @@ def test_each_point_is_uniform():
     for t in range(2000):
         points.scramble(7, t)
         u, v = points.rows[:2, 3]
-        seen.append([u, v * v, u * v, u * points.offset[0]])
+        seen.append([u, v * v, u * v, u * points.offsets[3]])
     assert_mean_matches(seen, [1 / 2, 1 / 3, 1 / 4, 1 / 4])
 
 

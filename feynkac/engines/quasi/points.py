@@ -22,10 +22,11 @@ _ONE = 0x3FF << _BITS
 
 
 class Points:
-    """One point for each of `n` particles. Each point alone is uniform on the unit cube.
+    """One point for each of `n` particles. A point picked at random is uniform on the unit cube.
 
-    Coordinate 0 of point i is (i + `offset`) / n, and chooses its ancestor. The others are those
-    of the i-th Sobol point. Where n is a power of two, they form a net together.
+    Coordinate 0 of point i is (i + ``offsets[i]``) / n, and chooses its ancestor. The others are
+    those of the i-th Sobol point. Where n is a power of two, they form a net together. The offsets
+    are independent, since a shared one would move the whole cloud the same way.
 
     Attributes
     ----------
@@ -35,7 +36,7 @@ class Points:
     """
 
     def __init__(self, n: int) -> None:
-        self.n, self.offset, self._n_rows = n, np.zeros(1), 0
+        self.n, self.offsets, self._n_rows = n, np.zeros(n), 0
         self.rows = np.empty((MAX_COORDINATES, stride_for(n)))
         self._directions = _direction_numbers((stride_for(n) - 1).bit_length())
         self._words = np.zeros((MAX_COORDINATES, self._directions.shape[1] + 1), np.int64)
@@ -46,7 +47,7 @@ class Points:
     def scramble(self, key: int, t: int) -> None:
         """Become the points of step `t` of the filter with this `key`, which alone fix them."""
         rng = generator_for(key, t, b"points")
-        self.offset[0] = rng.random()
+        rng.random(out=self.offsets)
         self._words = np.asarray(rng.bit_generator.random_raw(self._words.shape)).view(np.int64)
         release(rng)
         self._fill(0)

@@ -13,7 +13,7 @@ from feynkac.engines.quasi.points import Points
 from feynkac.engines.records import Hooks, Steps
 from feynkac.engines.selection import Selection
 from feynkac.native import native
-from feynkac.resampling import SYSTEMATIC, draw_ancestors
+from feynkac.resampling import STRATIFIED, draw_ancestors
 
 
 @attrs.frozen
@@ -48,15 +48,15 @@ class SortedSelection(Selection):
         assert move.layout is not None
         self.points.scramble(key, t)
         states = cloud[1 : 1 + move.layout.n_components]
-        _resample_in_order(states, weights, self.points.offset, out)
+        _resample_in_order(states, weights, self.points.offsets, out)
 
 
 @native
-def _resample_in_order(states: Floats, weights: Floats, offset: Floats, out: Indices) -> None:
+def _resample_in_order(states: Floats, weights: Floats, offsets: Floats, out: Indices) -> None:
     order, ordered = np.empty(len(weights), np.int64), np.empty(len(weights))
     sort_particles(states, weights, order)
     for i in range(len(order)):
         ordered[i] = weights[np.uint64(order[i])]
-    draw_ancestors(SYSTEMATIC, ordered, 1.0, offset, out)
+    draw_ancestors(STRATIFIED, ordered, 1.0, offsets, out)
     for i in range(len(out)):
         out[i] = order[np.uint64(out[i])]
