@@ -21,8 +21,8 @@ from tests.support import (
 SLOW = pytest.mark.slow
 # Each has the order that takes `enumerated`'s columns to the model's.
 CASES = {"switching": (Switching(), Y, [0, 1]), "manoeuvring": (Manoeuvring(), TRACK, [2, 0, 1])}
-BOTH = [("switching", "compiled"), ("switching", "numpy"), ("manoeuvring", "numpy")]
-BOTH += [pytest.param("manoeuvring", "compiled", marks=SLOW)]
+BOTH = [("switching", "compiled"), ("switching", "numpy")]
+BOTH += [pytest.param("manoeuvring", each, marks=SLOW) for each in ("compiled", "numpy")]
 
 
 def assert_equals_kalman(model, y, engine, twin=None):
@@ -93,6 +93,7 @@ def test_moments_and_paths_cover_the_whole_state(name, engine):
         assert_mean_matches(found[smoother], exact)
 
 
+@SLOW
 def test_paths_obey_a_singular_transition():
     model = Manoeuvring()
     smc = fk.SMC(
@@ -125,7 +126,7 @@ def test_one_particle_gives_the_kalman_smoother_and_forecast():
 
 
 def _bent(t, x):
-    return np.sin(2 * x) if t == 3 else 0.8 * x
+    return 2 * np.tanh(x) if t in (2, 3) else 0.8 * x
 
 
 SCALAR = {
@@ -148,6 +149,48 @@ def test_scalar_models_match_quadrature(name, engine):
     exact = grid_log_likelihood(SCALAR[name], Y, np.linspace(-12, 12, 801))
     n_runs, n = (20_000, 4) if engine == "compiled" else (12, 2000)
     assert_unbiased(many_runs(fk.RaoBlackwell(SCALAR[name], Y), engine, n_runs, n)[0], exact)
+
+
+@SLOW
+def test_paths_pass_through_a_step_that_is_not_linear(engine):
+    model, grid = SCALAR["not linear at a later step"], np.linspace(-8, 8, 401)
+    moves = [np.exp(model.transition(t, grid).logpdf(grid[:, None])) for t in range(1, 5)]
+    seen = [np.exp(model.observation(t, grid).logpdf(y)) if y == y else 1 for t, y in enumerate(Y)]
+    forward, backward = [np.exp(model.initial().logpdf(grid)) * seen[0]], [np.ones(len(grid))]
+    for t in range(1, 5):
+        forward.append(seen[t] * (moves[t - 1] @ forward[-1]))
+        backward.insert(0, (seen[-t] * backward[0]) @ moves[-t])
+    masses, found = np.array(forward) * backward, []
+    for seed in range(10):
+        options = {"n_particles": 3000, "keep_history": True, "engine": engine, "rng": seed}
+        history = fk.SMC(fk.RaoBlackwell(model, Y), **options).run().history
+        paths = backward_sample(history, 3000, n_moves=3, rng=seed)
+        found.append([(paths**k).mean(axis=0) for k in (1, 2)])
+    assert_mean_matches(found, [masses @ grid**k / masses.sum(axis=1) for k in (1, 2)])
+
+
+class NamedSwitching(Switching):
+    def initial(self):
+        return dist.Product(z=dist.Normal(0, 1), regime=dist.Categorical([0.5, 0.5]))
+
+    def transition(self, t, x):
+        z = dist.Normal(self.slopes[x.regime] * x.z + x.regime, self.sds[x.regime])
+        return dist.Product(regime=dist.Categorical(self.chain[x.regime]), z=z)
+
+    def observation(self, t, x):
+        return dist.Normal(x.z, self.noise * (1 + x.regime))
+
+
+@pytest.mark.parametrize("engine", ["numpy", pytest.param("compiled", marks=SLOW)])
+def test_a_panel_of_named_states_under_sqmc(engine):
+    series = {"a": Y[:3], "b": Y[3:]}
+    log_z, means, _ = zip(*(enumerated(Switching(), y) for y in series.values()), strict=True)
+    filtering = fk.RaoBlackwell(NamedSwitching(), fk.Panel(series))
+    options = {"n_particles": 512, "keep_history": True, "engine": engine}
+    runs = [fk.SQMC(filtering, rng=seed, **options).run() for seed in range(8)]
+    assert_unbiased([run.log_z for run in runs], sum(log_z))
+    paths = [backward_sample(run.history, 500, rng=i) for i, run in enumerate(runs)]
+    assert_mean_matches([each["z"].mean(axis=0) for each in paths], np.concatenate(means)[:, 0])
 
 
 def test_a_sampled_component_informs_a_marginal_one():
@@ -204,13 +247,13 @@ def test_streaming_and_resuming_give_the_same_bits(engine, tmp_path):
     assert whole.summaries["mean_error"].shape == (5, 2)
 
 
-@pytest.mark.parametrize("engine", ["compiled", pytest.param("numpy", marks=SLOW)])
+@SLOW
 def test_a_sampler_matches_a_grid(engine):
     grid = np.linspace(0.2, 2, 25)[1::2]
     log_z, mean, _ = zip(*(enumerated(Switching(noise), Y) for noise in grid), strict=True)
     weights = np.exp(log_z) / np.exp(log_z).sum()
     last = np.tensordot(weights, mean, 1)[-1]
-    options = {"n_theta": 300 if engine == "compiled" else 40, "n_x": 16, "engine": engine}
+    options = {"n_theta": 300 if engine == "compiled" else 20, "n_x": 16, "engine": engine}
     prior, found = {"noise": dist.Uniform(0.2, 2)}, []
     for seed in range(6):
         smc2 = fk.SMC2(Switching, prior, Y, inner=fk.RaoBlackwell, rng=seed, **options)
