@@ -101,7 +101,7 @@ def efficiency(bench):
 
 def rao_blackwell(bench):
     """With enough particles and runs that neither tracing nor chance decides the figure."""
-    data, n = np.asarray(fk.datasets.us_inflation()).tolist(), bench.size(10_000, 1000)
+    data, n = np.asarray(fk.datasets.us_inflation()).tolist(), bench.size(5000, 1000)
     options = {"model": "inflation", "parameters": {"gamma": 0.2}, "data": data, "n": n}
     entries = {
         name: bench.entry("particle_filter", n_threads=1, **options | FILTERS[name])
