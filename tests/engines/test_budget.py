@@ -102,7 +102,7 @@ def test_a_job_that_numpy_would_finish_first_is_given_to_it(model, n_steps, trac
         assert next(automatic) == next(on_numpy)
 
 
-@pytest.mark.slow_for("options1")
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"n_particles": 300_000}, {"engine": "compiled"}])
 def test_a_larger_job_or_a_request_lifts_the_limit(options, traces):
     filtering = fk.Bootstrap(Measles(), np.zeros(520))

@@ -243,6 +243,7 @@ def test_rounding_does_not_build_up_in_what_is_certain(seed):
     assert_close(fk.Kalman(model, y).smooth().mean, x)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(2, 5), st.integers(0, 1), st.booleans())
 def test_more_exact_observations_than_shocks_with_a_hidden_state(seed, d, n_shocks, has_gaps):
     rng = np.random.default_rng(seed)

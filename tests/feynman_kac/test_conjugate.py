@@ -56,7 +56,7 @@ def test_the_weight_is_the_predictive_density(seed, d, p, data):
     np.testing.assert_allclose(log_weight, expected, rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.slow_except("-1-2", "numpy-3-2")
+@pytest.mark.slow_except("numpy-1-2", "numpy-3-2")
 @pytest.mark.parametrize(("state_rank", "noise_rank"), [(3, 2), (1, 2), (2, 1), (3, 0)])
 def test_vector_models_match_kalman(state_rank, noise_rank, engine):
     rng = np.random.default_rng(0)

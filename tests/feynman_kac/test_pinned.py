@@ -38,6 +38,7 @@ def exact_log_likelihood(y):
     return seen + grid_log_likelihood(counts, y[:, 1], np.linspace(-7, 7, 401))
 
 
+@pytest.mark.slow_for("Auxiliary")
 @pytest.mark.parametrize(("kind", "form"), [(fk.GuidedOptimal, "Dirac"), (fk.Auxiliary, "Normal")])
 def test_an_exact_component_beside_counts(kind, form):
     log_z, _ = many_runs(kind(beside_counts(NO_NOISE[form]), Y), "numpy", 12, 500)

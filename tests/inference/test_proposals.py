@@ -120,6 +120,7 @@ def test_a_faulty_proposal_is_named(draw, message):
         small(fk.PMMH, proposal=faulty)
 
 
+@pytest.mark.slow_for("ParticleGibbs")
 @pytest.mark.parametrize(
     ("sampler", "options"),
     [

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
 each_sampler = pytest.mark.parametrize("sampler", SMALL)
 
 
-@pytest.mark.slow_for("numpy-Tempered", "numpy-ParticleGibbs")
+@pytest.mark.slow_for("numpy-Tempered", "ParticleGibbs")
 @each_sampler
 def test_stepping_and_running_give_the_same_bits(sampler, engine):
     stepped = small(sampler, engine=engine)
@@ -40,6 +40,7 @@ def test_threads_change_nothing(sampler):
     assert_same_summaries(*fits)
 
 
+@pytest.mark.slow_for("options1")
 @pytest.mark.parametrize(
     "options", [{}, {"engine": "numpy"}, {"inner": fk.Kalman}, {"n_x": "auto", "n_moves": "auto"}]
 )
@@ -75,6 +76,7 @@ class Fussy(AR):
         return dist.Uniform(-9, 1.5) if self.r > 1.5 else super().observation(t, x)
 
 
+@pytest.mark.slow_for("numpy-ParticleGibbs")
 @each_sampler
 def test_invalid_values_and_dead_filters_are_left_out_with_one_warning(sampler, engine):
     with pytest.warns(fk.DegeneracyWarning) as caught:
@@ -108,6 +110,7 @@ class Misshapen(AR):
         return dist.Normal(x[:, None])
 
 
+@pytest.mark.slow_for("shape-PMMH", "shape-ParticleGibbs")
 @each_sampler
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
@@ -204,6 +207,7 @@ def test_diagnostics_match_arviz(shift):
     assert diagnostics.effective_draws(chains) == pytest.approx(float(arviz.ess(chains)), rel=0.03)
 
 
+@pytest.mark.slow_for("ParticleGibbs")
 @each_sampler
 def test_exports(sampler):
     posterior = small(sampler).run().posterior

@@ -14,7 +14,7 @@ import feynkac as fk
 from feynkac.engines import loop, sweeps
 from feynkac.exact import recursions
 from feynkac.native import for_fixed_types, native, shortcuts, sources
-from tests.support import NILE_MODEL, Level, nile
+from tests.support import NILE_MODEL, Level, Volatility, nile
 
 
 def double(x):
@@ -100,6 +100,8 @@ def answers(is_thorough):
         found.append(fk.SMC(fk.Bootstrap(Level(), y), n_particles=20_000, rng=1).run().log_z)
         prior = {"state_sd": fk.distributions.Uniform(20, 60)}
         found.append(fk.SMC2(Level, prior, y[:3], n_theta=20, n_x=32, n_moves=1, rng=1).run().log_z)
+        found.append(fk.SQMC(fk.Bootstrap(Level(), y), n_particles=64, rng=1).run().log_z)
+        found.append(fk.SMC(fk.Twisted(Volatility(), y / 999), n_particles=64, rng=1).run().log_z)
     return found
 
 
