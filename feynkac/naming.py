@@ -9,13 +9,16 @@ import difflib
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import attrs
 import numpy as np
 
 from feynkac.arrays import Array, Wrapper, as_numpy, columns, from_columns, integers_if_whole
 from feynkac.errors import ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ARRAY_MEMBERS = frozenset({"shape", "ndim", "dtype", "copy", "sum"})
 
@@ -211,6 +214,13 @@ class Labelled(np.ndarray):
         """A copy that keeps the names."""
         return labelled(self.view(np.ndarray).copy(order), self._components)
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """A table of one path or of one step's particles, with a column for each component."""
+        import pandas as pd
+
+        labels = self._components and self._components.labels
+        return pd.DataFrame(self.view(np.ndarray), columns=labels, copy=True)
+
     def view(self, *arguments: Any, **options: Any) -> Any:
         """A view, which keeps the names unless it is of another type."""
         view = super().view(*arguments, **options)
@@ -253,4 +263,4 @@ def labelled_summaries(
     if components is None:
         return dict(summaries)
     reals = components.as_reals()
-    return {name: labelled(v, reals if name in names else None) for name, v in summaries.items()}
+    return {name: labelled(v, reals) if name in names else v for name, v in summaries.items()}

@@ -188,7 +188,10 @@ class _NegativeBinomialByMean(NegativeBinomial):
         return self.mean / (self.n + self.mean)
 
     def __repr__(self) -> str:
-        return super().__repr__().replace(type(self).__name__, "NegativeBinomial.from_mean")
+        return super().__repr__().replace("(", ".from_mean(", 1)
+
+
+_NegativeBinomialByMean.__name__ = NegativeBinomial.__name__  # which errors show
 
 
 def _is_count(x: Array) -> Array:

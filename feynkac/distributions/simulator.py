@@ -15,6 +15,10 @@ from feynkac.errors import ModelError
 from feynkac.naming import Components
 
 
+class SharedDrawError(ModelError):
+    """One random number was drawn for all the particles."""
+
+
 class Simulator(Family):
     """A law with no density, known only by ``draw(rng)``.
 
@@ -147,7 +151,7 @@ _SAMPLERS = frozenset(
 def _refuse_shared_draws(shapes: list[Shape], n: int, event: Shape) -> None:
     # Draws of other lengths may be for a subset of the particles, and are left alone.
     if () in shapes or (shapes and n not in event and all(shape == event for shape in shapes)):
-        raise ModelError(
+        raise SharedDrawError(
             "Simulator's draw returned a value for each particle, but made a random draw that "
             "they all share. Pass size=, as in rng.normal(size=x_prev.shape). In a loop over "
             "particles, give each its own generator from rng.spawn(len(x_prev))."

@@ -1,14 +1,18 @@
 """Which engine runs a model, and the warning that says why a large job is slow."""
 
+import contextlib
 import copy
+import re
 from typing import Any
 
 from feynkac.engines.compiled.budget import OverBudgetError
 from feynkac.engines.compiled.compiler import Compiler
 from feynkac.engines.compiled.graph import Layout
 from feynkac.engines.compiled.program import Program
+from feynkac.engines.compiled.tracing.mixing import MIXING
+from feynkac.engines.compiled.tracing.outside import UNSEEDED
 from feynkac.engines.tasks import Task
-from feynkac.errors import CannotCompileError, SlowModelWarning, warn
+from feynkac.errors import CannotCompileError, FeynkacError, SlowModelWarning, warn
 from feynkac.feynman_kac import FeynmanKac
 
 _LARGE_FILTER = 20_000  # particles, beside which a trace for each step costs little
@@ -101,6 +105,8 @@ class Engine:
                 ) from error.__cause__
             if isinstance(error, OverBudgetError):
                 self.n_over_budget = self.n
+            if not self.refusal:
+                _warn_if_wrong(str(error), subject)
             self.refusal = self.refusal or str(error)
             return None
 
@@ -167,3 +173,17 @@ class Engine:
         )
         state = {name: getattr(self, name) for name in kept}
         return Engine, (self.requested, self.n, self._n_filters), (None, state)
+
+
+def _warn_if_wrong(refusal: str, subject: FeynmanKac) -> None:
+    """Some obstacles to tracing are slips that change the answer, however small the job.
+
+    Models with plain vectors are left alone, since some make their particles interact on purpose.
+    """
+    is_shortcut = re.search(r"\b(any|all) over the particles", refusal)
+    if is_shortcut or not (MIXING in refusal or UNSEEDED in refusal):
+        return
+    with contextlib.suppress(FeynkacError):  # a faulty initial law is reported by the first step
+        if subject.step_rules().components:
+            remedy = "Keep each particle apart" if MIXING in refusal else "Draw from rng"
+            warn(f"The results are probably wrong: {refusal}. {remedy}.", UserWarning)

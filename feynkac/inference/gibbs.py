@@ -21,8 +21,6 @@ from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Ellipsoid, Kernel
 from feynkac.inference.proposing import Proposal
-from feynkac.models import ContinuousTimeModel
-from feynkac.models.panel import model_of_unit
 from feynkac.randomness import Seed
 from feynkac.resources.limits import require_memory
 from feynkac.schedules import Every, Schedule, as_schedule
@@ -99,7 +97,6 @@ class ParticleGibbs(Chains[_State]):
     """
 
     _of_states: ClassVar[dict[str, int]] = {"path": 4}
-    _is_continuous: bool | None = None
 
     def __init__(
         self,
@@ -190,11 +187,7 @@ class ParticleGibbs(Chains[_State]):
         )
 
     def _has_density(self, points: Points) -> bool:
-        """Whether the model is not known to lack a transition density. It is asked only once."""
-        if self._is_continuous is None:
-            model = model_of_unit(self._problem.builder.model_at(points.values[0]), 0)
-            self._is_continuous = isinstance(model, ContinuousTimeModel)
-        return not self._is_continuous
+        return not self._problem.is_in_continuous_time(points.values[0])
 
     def _start(self, faults: Faults) -> _State:
         (points, bank), ellipsoid, origin = self._starting_points(faults)
@@ -367,7 +360,7 @@ class ParticleGibbs(Chains[_State]):
             return super()._diagnose()
         cause = (
             NO_NOISE
-            if self._is_backward and not self._is_continuous
+            if self._is_backward and self._has_density(self._latest().points)
             else "The genealogy coalesces."
         )
         message = (

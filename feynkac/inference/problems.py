@@ -11,6 +11,7 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import LOG_Z, FilterState, stride_for
+from feynkac.engines.compiled.parameters.functions import undoing_changes
 from feynkac.engines.futures import simulate_paths
 from feynkac.errors import ModelError
 from feynkac.exact.base import ExactFilter
@@ -20,9 +21,9 @@ from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import Bank, joined
 from feynkac.inference.inner import ExactInner, ParticleInner, Request, StaticInner
 from feynkac.inference.priors import Points, Prior, require_matching_names
-from feynkac.models import StateSpaceModel
+from feynkac.models import ContinuousTimeModel, StateSpaceModel
 from feynkac.models.laws import Laws
-from feynkac.models.panel import for_all_rows
+from feynkac.models.panel import for_all_rows, model_of_unit
 from feynkac.naming import Components
 from feynkac.observations import Observations
 from feynkac.randomness import draw_keys
@@ -65,6 +66,7 @@ class Problem:
         worker_count(executor)  # refuses what is not an executor
         self.engine, self.executor = Engine(engine, 0, _USUAL_N_FILTERS), executor
         self.noise_at_cap: float | None = None
+        self._is_in_continuous_time: bool | None = None
         self.is_static = self.builder.is_static()
         if self.is_static and inner is not Bootstrap:
             raise ModelError("A StaticModel has no hidden state to filter, so leave out inner=.")
@@ -105,6 +107,20 @@ class Problem:
     def model_at(self, values: Floats) -> StateSpaceModel:
         """The model for one row of parameter values."""
         return self.builder.model_at(values)
+
+    def observations_at(self, values: Floats) -> Observations:
+        """The data under the labels that results have, which one valid row of `values` reveals."""
+        if not self.is_in_continuous_time(values):
+            return self.observations
+        return self.model_at(values).accept(self.observations)
+
+    def is_in_continuous_time(self, values: Floats) -> bool:
+        """Whether the model at one valid row of `values` is a `ContinuousTimeModel`."""
+        if self._is_in_continuous_time is None:
+            with np.errstate(all="ignore"), undoing_changes(self.builder.model, self.prior.fixed):
+                model = model_of_unit(self.model_at(values), 0)
+            self._is_in_continuous_time = isinstance(model, ContinuousTimeModel)
+        return self._is_in_continuous_time
 
     def components_at(self, values: Floats) -> Components | None:
         """The names of the state's components, which one valid row of `values` reveals."""

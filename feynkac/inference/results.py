@@ -18,6 +18,7 @@ from feynkac.inference.proposals import Ellipsoid
 from feynkac.inference.tempering import require_survivors
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.naming import components_of, labelled
+from feynkac.observations import Observations
 from feynkac.randomness import Seed, as_generator
 from feynkac.resampling import systematic
 from feynkac.resources.limits import require_memory
@@ -80,7 +81,7 @@ class Fit:
     @property
     def index(self) -> Any:
         """The data's dates, or the step numbers if it had none."""
-        return self._problem.observations.labels(0, len(self._problem.observations))
+        return self._observations.labels(0, len(self._problem.observations))
 
     @property
     def checked_prior(self) -> Prior:
@@ -160,7 +161,7 @@ class Fit:
                 )
         order = generator.permutation(n_draws)
         paths = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
-        return Forecast.after(problem.observations, stop, *paths)
+        return Forecast.after(self._observations, stop, *paths)
 
     def __repr__(self) -> str:
         facts = ", ".join(f"{name}={value!r}" for name, value in self._facts())
@@ -169,6 +170,10 @@ class Fit:
     def _repr_html_(self) -> str:
         names, values = zip(*self._facts(), strict=True)
         return html_table("Fit", names, [values]) + self.posterior._repr_html_()
+
+    @property
+    def _observations(self) -> Observations:
+        return self._problem.observations_at(self._values[self.posterior.weights.argmax()])
 
     def _facts(self) -> list[tuple[str, Any]]:
         facts = {

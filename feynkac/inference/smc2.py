@@ -239,7 +239,8 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
             self._latest().weighted if has_data else self._learner(Faults()).start(self._first_n_x)
         )
         paths = self._simulate(weighted, horizon, n_draws, as_generator(rng))
-        return Forecast.after(self._problem.observations, self.t + 1, *paths)
+        best = weighted.swarm.population.points.values[weighted.weights.argmax()]
+        return Forecast.after(self._problem.observations_at(best), self.t + 1, *paths)
 
     def _learner(self, faults: Faults) -> Learner:
         return Learner(

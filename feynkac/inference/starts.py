@@ -47,6 +47,11 @@ class Range(Distribution):
 
 def ranges_of(model: ModelFunction, start: Mapping[str, Any], bounds: Bounds) -> dict[str, Range]:
     """The checked options `start` and `bounds`, in the form of a prior for `model`."""
+    if not isinstance(start, Mapping):
+        raise TypeError(
+            f"start must map each parameter's name to its value, not be a {type(start).__name__}. "
+            "For several starts, make a search from each."
+        )
     bounds = bounds or {}
     if not start or bounds.keys() - start.keys():
         raise ModelError(

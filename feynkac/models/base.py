@@ -8,6 +8,7 @@ from feynkac.arrays import Array
 from feynkac.distributions import Distribution
 from feynkac.errors import ModelError, whole_number
 from feynkac.models.simulation import simulate
+from feynkac.observations import Observations
 from feynkac.randomness import Seed, as_generator
 
 
@@ -64,11 +65,12 @@ class StateSpaceModel(ABC):
         states, observations = simulate(self, 0, n_steps, 1, None, None, as_generator(rng))
         return states[0], observations[0]
 
-    def check_length(self, n_observations: int) -> None:  # noqa: B027
-        """Raise a `DataError` if the model cannot describe this many observations.
+    def accept(self, observations: Observations) -> Observations:
+        """`observations`, under the labels that results should have, if they fit the model.
 
         :meta private:
         """
+        return observations
 
     def describe_step(self, t: int) -> str:
         """What an error from a kernel should add about step `t`.

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Array, as_array, call_for_step, is_traced, repeat
-from feynkac.distributions import Distribution, Simulator, as_distribution
+from feynkac.distributions import Distribution, Product, Simulator, as_distribution
 from feynkac.distributions.base import Size
+from feynkac.distributions.simulator import SharedDrawError
 from feynkac.errors import DataError, ModelError
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.flows import state_being_stepped
-from feynkac.models.laws import Laws
-from feynkac.models.timetable import Timetable
+from feynkac.models.laws import Laws, advice_for
+from feynkac.models.timetable import Timetable, is_indexed_by
 from feynkac.naming import Components, State
+from feynkac.observations import Observations
+
+_NOT_ACCUMULATORS = "accumvars", "accumulator", "accum_vars", "accumulate", "zero_every"
 
 
 class ContinuousTimeModel(StateSpaceModel):
@@ -93,7 +97,9 @@ class ContinuousTimeModel(StateSpaceModel):
 
     def initial(self) -> Distribution:
         """The law of the state at ``times[0]``."""
-        start = as_distribution(self.start(), "What start() returned").for_particles(None)
+        given: Any = self.start()
+        given = Product(**given) if issubclass(type(given), Mapping) else given
+        start = as_distribution(given, "What start() returned").for_particles(None)
         if (components := start.named_components) is None:
             raise ModelError("start() must name the components, as in Product(S=762, I=1).")
         return _Interval(self, components, 0, start)
@@ -109,16 +115,20 @@ class ContinuousTimeModel(StateSpaceModel):
         time = timetable_of(self).time(t)
         return call_for_step(self.measurement, time, Laws(self).as_argument(x))
 
-    def check_length(self, n_observations: int) -> None:
-        """Raise a `DataError` unless each observation has a time.
+    def accept(self, observations: Observations) -> Observations:
+        """`observations`, if each has a time; those times label the results, unless dates do.
 
         :meta private:
         """
-        if n_observations > (n_times := len(timetable_of(self).times)):
+        times, n = timetable_of(self).times, observations.n_given
+        if n > len(times):
             raise DataError(
-                f"The data has {n_observations} rows, but {type(self).__name__} has only "
-                f"{n_times} times. Give it one time for each row."
+                f"The data has {n} rows, but {type(self).__name__} has only {len(times)} times. "
+                "Give it one time for each row."
             )
+        if observations.units is None and is_indexed_by(observations.given_index, times, n):
+            return observations.indexed_by(times)
+        return observations
 
     def describe_step(self, t: int) -> str:
         """The interval of step `t`, for an error.
@@ -135,6 +145,9 @@ def timetable_of(model: ContinuousTimeModel) -> Timetable:
     for name in ("t0", "times", "max_step"):
         if not hasattr(model, name):
             raise ModelError(f"{type(model).__name__} needs {name}, as a field or class attribute.")
+    if not hasattr(model, "accumulators"):
+        for name in filter(functools.partial(hasattr, model), _NOT_ACCUMULATORS):
+            raise ModelError(f"{type(model).__name__} has {name}. Did you mean accumulators?")
     return Timetable.of(model.t0, model.times, model.max_step)
 
 
@@ -164,7 +177,15 @@ class _Interval(Distribution):
         is_first = issubclass(type(self._origin), Distribution)
         x = as_array(self._origin.sample(rng, size or 1)) if is_first else self._origin
         # A Simulator watches for a draw that all particles share.
-        moved = Simulator(functools.partial(self._move, x)).sample(rng, len(x))
+        try:
+            moved = Simulator(functools.partial(self._move, x)).sample(rng, len(x))
+        except SharedDrawError:
+            raise ModelError(
+                "the particles need a random number each, but step() made a draw that they all "
+                "share. Draw for all "
+                "the particles at once, as in rng.normal(size=len(x)). A loop over the particles "
+                "needs a generator for each, from rng.spawn(len(x))."
+            ) from None
         return moved[0] if is_first and size is None else moved
 
     def logpdf(self, x: Array) -> Array:
@@ -205,7 +226,12 @@ class _Interval(Distribution):
 
 def _explained(error: ValueError, time: float, state: dict[str, np.ndarray]) -> Exception:
     """An error from within a sub-step, with its time and any component that may be to blame."""
-    text = str(error).rstrip(".") + "." + f" This was in the sub-step from time {time:.10g}"
+    text = (
+        str(error).strip().rstrip(".")
+        + "."
+        + advice_for(error)
+        + f" This was in the sub-step from time {time:.10g}"
+    )
     if odd := [f"{name} = {v.min():g}" for name, v in state.items() if not v.min() >= 0]:
         text += f", where some particle had {' and '.join(odd)}"
     return (DataError if isinstance(error, DataError) else ModelError)(text + ".")

@@ -204,7 +204,8 @@ class Laws:
                     f"{method}() read past the end of a covariate ({error!r}). A covariate is an "
                     "array with one row for every step of the data and of any forecast."
                 ) from error
-            error.add_note(f"Raised in the model's {method}()" + (f" at step {t}." if t else "."))
+            place = f"Raised in the model's {method}()" + (f" at step {t}." if t else ".")
+            error.add_note(place + advice_for(error))
             raise
 
     def _read(self, law: Any, method: str, arguments: tuple[Any, ...]) -> Any:
@@ -219,6 +220,18 @@ class Laws:
         x = arguments[1]
         is_named = method != "observation" and type(x) is State
         return law.for_particles(len(x), self.components if is_named else None)
+
+
+def advice_for(error: Exception) -> str:
+    """What NumPy's most common complaints mean in a model's method."""
+    if "truth value of an array" in str(error):
+        return (
+            " The particles are an array, so `if`, `and`, min() and max() cannot decide for each; "
+            "use np.where, &, np.minimum and np.maximum."
+        )
+    if "could not be broadcast" in str(error):
+        return " To combine a number and a vector of each particle, write a[:, None] * b."
+    return ""
 
 
 def _remember(model: "StateSpaceModel", components: Components | None) -> None:

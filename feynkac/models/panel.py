@@ -107,11 +107,14 @@ class PanelModel(StateSpaceModel, Delegating):
                 error.add_note(f"The unit was {label!r}.")
             raise
 
-    def check_length(self, n_observations: int) -> None:
-        """Have each unit's model check the number of its own rows."""
-        for span in spans(self._units, 0, n_observations):
-            with within_unit(self._units, span.number):
-                self.of_unit(span.number).check_length(span.stop - span.start)
+    def accept(self, observations: Observations) -> Observations:
+        """`observations`, once each unit's model has accepted its own."""
+        for span in spans(self._units, 0, observations.n_given):
+            model, label = self.of_unit(span.number), self._units.labels[span.number]
+            if type(model).accept is not StateSpaceModel.accept:
+                with within_unit(self._units, span.number):
+                    model.accept(observations.for_unit(label))
+        return observations
 
     def describe_step(self, t: int) -> str:
         """What the unit's model adds to an error about row `t`."""
@@ -144,8 +147,7 @@ def model_and_data(model: Models, data: Any) -> tuple[StateSpaceModel, Observati
         require_model(model, data)
     observations = Observations.of(data)
     whole = for_all_rows(model, observations.units)
-    whole.check_length(observations.n_given)
-    return whole, observations
+    return whole, whole.accept(observations)
 
 
 def for_all_rows(model: Models, units: Units | None) -> StateSpaceModel:

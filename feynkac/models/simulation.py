@@ -8,7 +8,7 @@ import numpy as np
 
 from feynkac.errors import DataError, ModelError, whole_number
 from feynkac.models.laws import Laws, at_step
-from feynkac.naming import components_of, labelled, labelled_summaries
+from feynkac.naming import Components, components_of, labelled, labelled_summaries
 from feynkac.observations import Observations
 from feynkac.observations.units import Units, rows_of
 from feynkac.resources.limits import require_memory
@@ -44,6 +44,10 @@ class Forecast:
     ) -> Self:
         """The forecast that follows the rows of `data` before `start`."""
         states.flags.writeable = observations.flags.writeable = False
+        names = data.columns or ()
+        if components_of(states) and observations.ndim > 2 and {*map(type, names)} == {str}:
+            columns = Components(names, ((),) * len(names), (True,) * len(names))
+            observations = labelled(observations, columns)
         return cls(states, observations, **_placed(data, start, states.shape[1]))
 
     @staticmethod
@@ -75,6 +79,8 @@ class Forecast:
             summaries |= {f"{name}_lower": lower, f"{name}_upper": upper}
         of_states = [name for name in summaries if name.startswith("state")]
         summaries = labelled_summaries(summaries, of_states, components_of(self.states))
+        others = summaries.keys() - of_states
+        summaries = labelled_summaries(summaries, others, components_of(self.observations))
         return to_frame(summaries, self.index)
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import Array, Floats, lookup, require
-from feynkac.errors import DataError, ModelError
+from feynkac.errors import DataError, ModelError, warn
 from feynkac.resources.limits import require_memory
 
 # The share by which a sub-step may exceed max_step, and by which even gaps may differ. It allows
@@ -87,6 +87,41 @@ class Timetable:
 @functools.lru_cache(maxsize=256)
 def _remembered(t0: float, max_step: float, times: bytes) -> Timetable:
     return Timetable(t0, np.frombuffer(times), max_step)
+
+
+def is_indexed_by(index: Any, times: Floats, n: int) -> bool:
+    """Whether `times` should label `n` rows that came with `index`: it is absent, or equals them.
+
+    Rows are matched to times by position, so an index that says otherwise is reported. Dropping
+    the rows with missing values is the usual cause.
+    """
+    labels = None if index is None else np.asarray(getattr(index, "values", index))[:n]
+    if labels is None or labels.dtype.kind not in "fiuM" or labels.ndim > 1 or n == 0:
+        return labels is None
+    is_dated, own = labels.dtype.kind == "M", times[:n]
+    numbers = (labels - labels[0]).astype(float) if is_dated else labels.astype(float)
+    slack = _ROUNDING * 10 * np.ptp(times) / len(times)
+    if not is_dated and np.allclose(numbers, own, 0, slack):
+        return True
+    if not is_dated and labels[0] in (0, 1) and (np.diff(numbers) == 1).all():
+        return bool(labels[0] == 0)  # row numbers
+    advice = (
+        "Rows are matched to times by position. Keep a missing value as NaN, or give the model "
+        "the times of the rows that remain."
+    )
+    nearest = times[np.searchsorted(times, numbers - slack).clip(max=len(times) - 1)]
+    if not is_dated and np.allclose(numbers, nearest, 0, slack):
+        row = int(np.argmax(np.abs(numbers - own) > slack))
+        raise DataError(
+            f"Row {row} of the data has the time {numbers[row]:g}, but times[{row}] is "
+            f"{own[row]:g}. {advice}"
+        )
+    gaps, own_gaps = np.diff(numbers), np.diff(own)
+    if gaps.any() and own_gaps.any():
+        shares = gaps / gaps.mean()
+        if not any(np.allclose(shares, like, 0.15) for like in (1.0, own_gaps / own_gaps.mean())):
+            warn(f"The data's index is not spaced as the model's times are. {advice}", UserWarning)
+    return False
 
 
 def _check(t0: float, times: Floats, max_step: float) -> None:

@@ -93,6 +93,15 @@ class Observations:
         """How many rows were there from the start, before any was appended."""
         return self._n_given
 
+    @property
+    def given_index(self) -> Any:
+        """The labels that came with the data, or `None`."""
+        return self._index
+
+    def indexed_by(self, labels: np.ndarray) -> "Observations":
+        """The same values under `labels`, which may run on past them."""
+        return attrs.evolve(self, index=labels, dates=[], spare=[])
+
     def require_some(self, what: str) -> None:
         """Raise a `DataError` if there are no observations, which `what` needs.
 

@@ -196,6 +196,13 @@ def test_a_search_that_ends_below_its_start_says_so():
     assert found.parameters["a"] == START["a"]
 
 
+def test_a_search_that_stops_short_says_so():
+    with pytest.warns(fk.DegeneracyWarning, match="stopped short of the peak"):
+        fk.IteratedFiltering(
+            Scale, {"sd": 60.0}, np.ones(200), n_iterations=20, n_searches=1, rng=1
+        ).run()
+
+
 def test_maximize_likelihood_points_here_when_parameters_are_many():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

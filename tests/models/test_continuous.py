@@ -2,6 +2,7 @@ import math
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -164,6 +165,8 @@ MISTAKES = {
     "died is one number for each particle": stepping(lambda x, rng: {"died": [1, 2]}),
     r"times\[2\] is 1.0, before times\[1\]": Deaths(times=[0, 2, 1, 3, 4, 5]),
     "6 rows, but Deaths has only 5 times": Deaths(times=np.arange(5)),
+    "Did you mean accumulators": type("Pomp", (OrnsteinUhlenbeck,), {"accumvars": "level"})(),
+    "cannot decide for each; use np.where": stepping(lambda x, rng: {"died": max(x.died, 1)}),
     "t0 is 0.1, after the first": Deaths(t0=0.1),
     "max_step must be positive": Deaths(max_step=0),
     "Turn dates into numbers": Deaths(times=np.arange(6).astype("datetime64[D]")),
@@ -207,6 +210,54 @@ def test_uneven_times_serve_updates_and_forecasts_as_far_as_they_go(engine, tmp_
         smc.forecast(1)
 
 
+def test_the_times_label_results_and_must_agree_with_an_index():
+    data = pd.Series(REPORTS, TIMES)
+    smc = fk.SMC(fk.Bootstrap(Deaths(), REPORTS[:4]), n_particles=200, engine="numpy", rng=1)
+    assert_array_equal(smc.run().to_pandas().index, TIMES[:4])
+    assert_array_equal(smc.forecast(2, n_draws=3).index, TIMES[4:])
+    with pytest.raises(fk.DataError, match=r"Row 2 .* the time 2, but times\[2\] is 1.7"):
+        fk.Bootstrap(Deaths(times=np.unique(TIMES)), data.iloc[[0, 1, 4, 5]])
+    weeks = pd.Series(REPORTS, pd.date_range("2020-01-05", periods=6, freq="W"))
+    with pytest.warns(UserWarning, match="not spaced as the model's times"):
+        fk.Bootstrap(Deaths(times=np.arange(6)), weeks.dropna())
+    options = {"n_theta": 20, "n_x": 20, "n_moves": 1, "engine": "numpy", "rng": 1}
+    fit = fk.SMC2(Deaths, {"rate": dist.Uniform(0, 1)}, REPORTS[:2], **options).run()
+    assert_array_equal(fit.forecast(2, n_draws=3, rng=1).index, TIMES[2:4])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x, rng: {"died": x.died + np.sum([x.alive, x.died]) // 100},
+        lambda x, rng: {"died": x.died + np.random.poisson(1)},  # noqa: NPY002
+    ],
+)
+def test_a_slip_that_changes_the_answer_is_reported_however_small_the_job(step):
+    with pytest.warns(UserWarning, match=r"probably wrong: .*line \d+"):
+        fk.SMC(fk.Bootstrap(stepping(step), np.zeros(6)), n_particles=5)
+
+
+@attrs.frozen
+class Counted(Deaths):
+    share: float = 0.5
+
+    def start(self):
+        return {"alive": int(20 * float(self.share)) + round(20 * self.share), "died": 0}
+
+
+@pytest.mark.slow
+def test_a_parameter_that_is_made_a_count_stays_in_the_kernel():
+    options = {"step_sizes": 0.1, "bounds": {"share": (0, 1)}, "n_iterations": 2, "rng": 1}
+    found = fk.IteratedFiltering(Counted, {"share": 0.5}, REPORTS, n_searches=1, **options).run()
+    bootstrap = fk.Bootstrap(Counted(**found.parameters), REPORTS)
+    plain = [
+        fk.SMC(bootstrap, n_particles=1000, engine="numpy", rng=s).run().log_z for s in range(9)
+    ]
+    assert found.engine == "compiled"
+    noise = np.hypot(found.log_likelihood_error, stats.sem(plain))
+    assert abs(found.log_likelihood - np.mean(plain)) < 4 * noise
+
+
 def test_a_panel_gives_each_unit_its_own_times():
     models = {"a": Deaths(), "b": Deaths(0.5, times=TIMES[:4])}
     found = likelihoods(models, fk.Panel({"a": REPORTS, "b": REPORTS[:4]}), "numpy")
@@ -221,7 +272,7 @@ def test_a_panel_gives_each_unit_its_own_times():
 def test_every_sampler_learns_a_rate(sampler):
     grid = np.linspace(0.001, 2, 400)
     weights = np.array([exact_likelihood(rate) for rate in grid])
-    options = {"n_iterations": 200} if sampler is fk.ParticleGibbs else {}
+    options = {"n_iterations": 120, "n_chains": 2} if sampler is fk.ParticleGibbs else {}
     fit = sampler(Deaths, {"rate": dist.Uniform(0, 2)}, REPORTS, n_x=100, rng=1, **options).run()
     error = fit.posterior.mean["rate"] - np.average(grid, weights=weights)
     assert fit.engine == "compiled"

@@ -105,7 +105,7 @@ class Compiler:
         layout: Layout | None,
         real: FeynmanKac | None,
     ) -> Program:
-        subject = with_tables(subject)
+        given, subject = subject, with_tables(subject)
         with np.errstate(all="ignore"):
             if self._trusted and real is None:
                 try:
@@ -114,7 +114,7 @@ class Compiler:
                 except _Untrusted:
                     pass
             real = subject if real is None else real
-            audit = Audit(subject, real)
+            audit = Audit(subject, real, given)
             try:
                 request = _Request(subject, real, task, audit, self._budget(subject))
                 program = self._compile(request, start, stop, layout)

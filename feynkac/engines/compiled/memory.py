@@ -16,7 +16,7 @@ import numpy as np
 from feynkac.distributions import Distribution
 from feynkac.engines.compiled.program import Program
 from feynkac.engines.compiled.tracing.bytecode import Path, reach_of
-from feynkac.engines.compiled.tracing.fields import is_library
+from feynkac.engines.compiled.tracing.fields import is_library, is_library_class
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.models import StateSpaceModel
 from feynkac.observations import Observations
@@ -127,7 +127,7 @@ class _Seal:
 
     def _add_instance(self, value: object) -> None:
         for owner in type(value).__mro__:
-            is_ours = is_library(owner.__module__)
+            is_ours = is_library_class(owner)
             if is_ours and not vars(owner).get("__slots__"):
                 continue
             for name, member in vars(owner).items():

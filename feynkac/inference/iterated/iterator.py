@@ -18,6 +18,7 @@ from feynkac.inference.iterated.results import EndPoint, Searches
 from feynkac.inference.iterated.walks import DEFAULT_STEP, Walk
 from feynkac.inference.problems import Problem
 from feynkac.inference.starts import Bounds, pooled, ranges_of
+from feynkac.inference.transforms import unconstrain
 from feynkac.randomness import Seed, Streams
 from feynkac.resources.limits import require_memory, thread_count
 from feynkac.resources.workers import map_tasks
@@ -26,8 +27,9 @@ from feynkac.running.checkpoints import adopt_streams
 from feynkac.running.run import Run
 
 _ITERATIONS_IN_A_TASK = 10  # a worker traces the model anew for each task
-_MANY_STEPS, _MANY_PARTICLE_STEPS = 20_000, 200_000  # on NumPy: together, and one by one
+_MANY_STEPS, _MANY_PARTICLE_STEPS = 5000, 200_000  # on NumPy: together, and one by one
 _LEAST_COOLING = 0.2
+_FURTHER, _FEW_REPLICATES = np.array([2.0, 10.0, 50.0]), 4
 _CLEARLY_WORSE = 3.0  # standard errors of the difference between two noisy log-likelihoods
 
 
@@ -213,11 +215,12 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
             state.n_on_numpy + sum(each.n_on_numpy for each in outcomes),
             next(filter(None, [state.obstacle, *(each.obstacle for each in outcomes)]), ""),
         )
-        self._warn_if_slow(any(each.is_one_by_one for each in outcomes))
+        self._warn_if_slow(outcomes)
 
-    def _warn_if_slow(self, is_one_by_one: bool) -> None:
+    def _warn_if_slow(self, latest: list[Outcome]) -> None:
         state, n_x = self._state, self._passes.n
-        expected = state.n_on_numpy * len(self._coolings) / state.n_taken
+        is_one_by_one = any(each.is_one_by_one for each in latest)
+        expected = len(self._coolings) * sum(o.n_on_numpy + o.n_further_paths for o in latest)
         is_slow = expected * n_x >= _MANY_PARTICLE_STEPS if is_one_by_one else False
         is_slow |= expected >= _MANY_STEPS and self._passes.engine.requested != "numpy"
         if is_slow and state.obstacle and not self._has_warned:
@@ -256,12 +259,29 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
                     DegeneracyWarning,
                 )
                 return Searches(*start, ends, summaries, engine)
+        self._warn_if_short(winner, best)
         return found
 
-    def _scored(self, u: Floats, label: str) -> tuple[EndPoint, ...]:
+    def _warn_if_short(self, end: EndPoint, search: int) -> None:
+        """Look further along the way that `search` went in its second half, for a better point."""
+        walk, prior, u = self._passes.walk, self._problem.prior, self._state.centres[search]
+        halfway = {name: self.summaries[name][self.t // 2, search] for name in prior.names}
+        way = u - unconstrain(prior.row_of(halfway, u), walk.lows, walk.highs)
+        further = self._scored(u + _FURTHER[:, None] * way, "further", _FEW_REPLICATES)
+        gain = max(each.log_likelihood for each in further) - end.log_likelihood
+        noise = end.log_likelihood_error * math.sqrt(1 + self._n_replicates / _FEW_REPLICATES)
+        if math.isfinite(gain) and gain > 1.0 + _CLEARLY_WORSE * noise:
+            warn(
+                f"The best search stopped short of the peak: further along its way the "
+                f"log-likelihood is {gain:.1f} higher. Go on from its parameters, with more "
+                "iterations or larger step_sizes. A large parameter needs bounds, or its own step.",
+                DegeneracyWarning,
+            )
+
+    def _scored(self, u: Floats, label: str, count: int = 0) -> tuple[EndPoint, ...]:
         """The points `u` with their log-likelihoods, from filters whose parameters stay put."""
         problem, prior, rng = self._problem, self._problem.prior, self._streams.generator(label)
-        count, n_x = (1, 1) if problem.is_exact else (self._n_replicates, self._passes.n)
+        count, n_x = (1, 1) if problem.is_exact else (count or self._n_replicates, self._passes.n)
         points = prior.at(np.repeat(u, count, axis=0))
         bank = problem.run(points, n_x, len(problem.observations), rng, Faults())
         return tuple(

@@ -40,6 +40,11 @@ from feynkac.randomness import Streams
 from feynkac.resampling import systematic
 from feynkac.schedules import HALF
 
+_SEVERAL_PATHS = (
+    "an `if`, int() or round() on a parameter sends the particles down different paths, which "
+    "np.where and np.round would not"
+)
+
 
 @attrs.define
 class Outcome:
@@ -53,6 +58,8 @@ class Outcome:
     n_lost: int = 0
     """The steps at which every particle had weight zero, and the observation was passed over."""
     n_on_numpy: int = 0
+    n_further_paths: int = 0
+    """Each costs as much as a step on NumPy does."""
     obstacle: str = ""
     """Why steps were taken on NumPy."""
     is_one_by_one: bool = False
@@ -221,9 +228,11 @@ class _NumpyStep:
     def __call__(self, t: int, key: int, source: Floats, target: Floats, shift: float) -> int:
         n, width, rng = self._passes.n, self._layout.width, generator_for(key, t)
         old, x_prev = source[0, :n] - shift, source[1 : 1 + width, :n]
+        n_paths = 0
         carried, values = self._passes.carry(t, list(source[1 + width :, :n]), rng)
         x, log_weight, is_alive = x_prev.copy(), np.full(n, np.nan), old > -np.inf
         for rows, path, replay, obstacle in self._branches.sort(values, is_alive):
+            n_paths += isinstance(path, _Path)
             self._outcome.obstacle = self._outcome.obstacle or obstacle or ""
             variant = path.traced.program.variant_for(t) if isinstance(path, _Path) else None
             if variant and isinstance(path, _Path) and path.can_take(x_prev[:, rows]):
@@ -231,6 +240,9 @@ class _NumpyStep:
                 x[:, rows], log_weight[rows] = found
             elif not isinstance(path, Refusal):
                 x[:, rows], log_weight[rows] = self._untraced(t, x_prev[:, rows], values[rows], rng)
+        if n_paths > 1:
+            self._outcome.obstacle = self._outcome.obstacle or _SEVERAL_PATHS
+            self._outcome.n_further_paths += n_paths - 1
         is_valid = is_alive & (log_weight < np.inf) & ~np.isnan(x).any(axis=0)
         if (is_alive & ~is_valid).any():
             row = int(np.argmax(is_alive & ~is_valid))

@@ -76,6 +76,10 @@ CHANGES = {
         Sealed,
         lambda model, patch: patch.setattr(helper, "__code__", (lambda default: 1.0).__code__),
     ),
+    "class made by a call": (
+        type("Made", (Base,), {"observation": Sealed.observation}),
+        lambda model, patch: fill(TABLE),
+    ),
     "environment": (ByEnvironment, lambda model, patch: patch.setenv("SHIFT_FOR_TEST", "1")),
     "own law": (ByOwnLaw, lambda model, patch: patch.setattr(sys.modules[__name__], "SHIFT", 1.0)),
 }

@@ -13,7 +13,7 @@ from feynkac.arrays import as_array
 from feynkac.engines.compiled.parameters.terms import example_of
 from feynkac.engines.compiled.tracing.indexing import Rows, Table
 from feynkac.engines.compiled.tracing.symbols import HANDLERS
-from feynkac.engines.compiled.tracing.tabulation import substitute
+from feynkac.engines.compiled.tracing.tabulation import builtins_for, substitute
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.members import members_of
 from feynkac.models import ContinuousTimeModel, StateSpaceModel
@@ -31,13 +31,21 @@ def is_library(module: str | None) -> bool:
     return package in _LIBRARIES or package in sys.stdlib_module_names
 
 
+def is_library_class(cls: type) -> bool:
+    """`is_library` for a class. One made by a call is filed under its maker's module."""
+    module = cls.__module__
+    if module in ("abc", "types"):
+        return getattr(sys.modules[module], cls.__name__, None) is cls
+    return is_library(module)
+
+
 @functools.lru_cache(maxsize=1024)
 def declared_names(cls: Any) -> tuple[str, ...] | None:
     """The slots of `cls`, and its arrays if an instance can shadow them.
 
     `None` if its instances are not searched for fields.
     """
-    if is_library(cls.__module__) and not issubclass(
+    if is_library_class(cls) and not issubclass(
         cls, FeynmanKac | StateSpaceModel | types.SimpleNamespace
     ):
         return None
@@ -121,8 +129,10 @@ def _function_with_tables(function: Any, depth: int, is_in_time: bool) -> Any:
         return function
     code, scope = function.__code__, function.__globals__
     cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
-    views = {}
-    for name in _names_only_read(code):
+    names = _names_only_read(code)
+    builtins = builtins_for(code) if is_in_time and names else {}
+    views = {n: view for n, view in builtins.items() if n not in scope and n not in cells}
+    for name in names:
         try:
             value = cells[name].cell_contents if name in cells else scope.get(name)
         except ValueError:  # the variable is not yet bound

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+UNSEEDED = "does not come from the run's rng"
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _MODULES = frozenset({"numpy.random", "random", "secrets", "time", "uuid"})
 _CLOCKS = frozenset({"now", "today", "utcnow"})
@@ -22,7 +23,7 @@ def fault_of(value: Any) -> str | None:
     """Why a library's module, class, function or method cannot be traced, if it cannot."""
     if value is contextlib.suppress:
         return "handles exceptions, which a kernel cannot follow"
-    return "does not come from the run's rng" if _is_unrepeatable(value) else None
+    return UNSEEDED if _is_unrepeatable(value) else None
 
 
 def _is_unrepeatable(value: Any) -> bool:

@@ -20,7 +20,7 @@ import numpy as np
 
 from feynkac.arrays import is_traced
 from feynkac.engines.compiled.tracing.bytecode import Path, reach_of
-from feynkac.engines.compiled.tracing.fields import is_library
+from feynkac.engines.compiled.tracing.fields import is_library, is_library_class
 from feynkac.engines.compiled.tracing.outside import GENERATORS, SUSPECT_ATTRIBUTES, fault_of
 from feynkac.errors import CannotCompileError
 from feynkac.members import slots_of
@@ -105,7 +105,7 @@ class Audit:
             _refuse_if_faulty(value, place)
             for name in ("__func__", "__self__", "fget", "func", "args", "keywords"):
                 self._visit(getattr(value, name, None), place)
-        elif _is_ours(kind) or not is_library(kind.__module__) or kind is types.SimpleNamespace:
+        elif _is_ours(kind) or not is_library_class(kind) or kind is types.SimpleNamespace:
             self._visit_instance(value)
         else:
             _refuse_if_faulty(kind if kind is contextlib.suppress else value, place)
@@ -168,7 +168,7 @@ class Audit:
         if is_class and issubclass(value, ContinuousTimeModel):
             self._names |= _IN_CONTINUOUS_TIME
         for owner in value.__mro__ if is_class else (value,):
-            if is_library(owner.__module__ if is_class else owner.__name__):
+            if is_library_class(owner) if is_class else is_library(owner.__name__):
                 self._foreign.append(owner)
                 if owner is value:
                     _refuse_if_faulty(value, place)

@@ -2,10 +2,13 @@
 
 Such a function is called once, on the times of all the steps or sub-steps of a trace, and the
 kernel reads its results. A continuous-time model has too many sub-steps to trace one by one, so
-its methods also see substitutes for `math`, and for NumPy's functions of lists.
+its methods also see substitutes for `math`, and for NumPy's functions of lists. They see ones for
+`int`, `round` and `float` too, by which a learned parameter often becomes a count at the start.
 """
 
+import dis
 import functools
+import itertools
 import math
 import types
 from collections.abc import Callable
@@ -13,12 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from feynkac.arrays import Array, as_array, is_traced, lookup
+from feynkac.arrays import Array, as_array, as_numpy, is_traced, lookup
 from feynkac.engines.compiled.graph import Tape
 from feynkac.engines.compiled.parameters.batching import leaves
+from feynkac.engines.compiled.parameters.terms import is_term
 from feynkac.engines.compiled.tracing.symbols import PLAIN, SHARED, Scalar, Symbol, values_by_step
 
 _CURVES = ("scipy.interpolate", "numpy.polynomial")
+_TAKING = "_ATTR", "_METHOD"
 _OF_LISTS = "array asarray sum prod any all max min mean cumsum dot"
 
 
@@ -42,6 +47,38 @@ def substitute(value: Any, *, is_in_time: bool) -> Any:
     if (value if is_splev else kind).__module__.startswith(_CURVES) and callable(value):
         return _Curve(value)
     return value
+
+
+def builtins_for(code: types.CodeType) -> dict[str, Callable[..., Any]]:
+    """Substitutes for the conversions that `code` only calls, and never uses as types."""
+    conversions = {"int": (int, np.trunc), "round": (round, np.rint), "float": (float, None)}
+    return {
+        name: functools.partial(_converted, *pair)
+        for name, pair in conversions.items()
+        if _uses_of(code).get(name) == {"call"}
+    }
+
+
+@functools.lru_cache(maxsize=1024)
+def _uses_of(code: types.CodeType) -> dict[str, set[str]]:
+    uses: dict[str, set[str]] = {}
+    for instruction, following in itertools.pairwise(dis.get_instructions(code)):
+        if instruction.opname == "LOAD_GLOBAL":
+            # The argument's last bit says that what is loaded, or an attribute of it, is called.
+            is_call = (instruction.arg or 0) & 1 and not following.opname.endswith(_TAKING)
+            uses.setdefault(instruction.argval, set()).add("call" if is_call else "other")
+    for inner in (each for each in code.co_consts if isinstance(each, types.CodeType)):
+        for name, kinds in _uses_of(inner).items():
+            uses.setdefault(name, set()).update(kinds)
+    return uses
+
+
+def _converted(convert: Any, to_whole: Any, *arguments: Any, **options: Any) -> Any:
+    value: Any = arguments[0] if len(arguments) == 1 and not options else None
+    if not is_term(value) or np.shape(value.example) or not np.abs(value) < 2**53:
+        return convert(*arguments, **options)
+    real = as_numpy(value).astype(float)
+    return (real if to_whole is None else to_whole(real).astype(int)).item()
 
 
 class _Module:
