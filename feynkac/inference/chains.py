@@ -27,7 +27,7 @@ _CANDIDATES_PER_CHAIN = 10
 _MAX_SEARCHES = 20
 _N_ADAPTATIONS, _MIN_ADAPTATION_GAP = 20, 10
 _MAX_R_HAT, _MIN_ESS, _MIN_ACCEPTANCE, _MAX_SPREAD_ERROR = 1.05, 50, 0.02, 0.12
-_ROUGH_SHORTEST = 0.01
+_INDEPENDENT, _ROUGH_SHORTEST = 0.8, 0.01
 _EXACT_PILOT_SIZES, _EXACT_PILOT_STEPS = (250, 2000), 500_000
 _MAX_CLOUD = 4000
 
@@ -219,7 +219,8 @@ class Chains(Sampler[ChainStep, ChainStateT]):
             return Fitted(ellipsoid.student(), independent=0.0, shortest=_ROUGH_SHORTEST)
         if not self._has_pilot and not t:
             return Fitted(ellipsoid.student(), independent=0.5 * bool(cloud.shape[1]))
-        return Fitted.to(cloud, None, ellipsoid).for_chains()
+        fitted = Fitted.to(cloud, None, ellipsoid).defended()
+        return fitted._replace(independent=min(fitted.independent, _INDEPENDENT))
 
     def _summarise(self) -> dict[str, Any]:
         state = self._latest()

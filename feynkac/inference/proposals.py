@@ -15,7 +15,7 @@ from feynkac.weights import effective_size
 
 _DEGREES_OF_FREEDOM = 5.0
 _MIN_POINTS_PER_DIMENSION, _N_FOLDS = 6, 4
-_DEFENSIVE_SHARE, _DEFENSIVE_WIDENING, _IN_CHAINS = 0.25, 1.4, 0.8
+_DEFENSIVE_SHARE, _DEFENSIVE_WIDENING = 0.25, 1.4
 
 
 class Ellipsoid(NamedTuple):
@@ -97,15 +97,18 @@ class Fitted(NamedTuple):
         log_density += forward[is_independent]
         return Proposed(new, log_ratio + backward - forward, is_independent, log_density)
 
-    def for_chains(self) -> "Fitted":
-        """With more of the first, widest component, since a chain sticks where the fit is thin."""
+    def defended(self) -> "Fitted":
+        """With more of the first, widest component.
+
+        A chain sticks where the fit is too thin. So does a θ-particle whose likelihood is noisy,
+        which gets too few moves to fill such a tail in any other way.
+        """
         shares, means, factors, freedoms = (each.copy() for each in self.mixture)
         if len(shares) > 1:
             shares *= (1 - _DEFENSIVE_SHARE) / shares[1:].sum()
             shares[0] = _DEFENSIVE_SHARE
             factors[0] *= _DEFENSIVE_WIDENING
-        mixture = Mixture(shares, means, factors, freedoms)
-        return self._replace(mixture=mixture, independent=min(self.independent, _IN_CHAINS))
+        return self._replace(mixture=Mixture(shares, means, factors, freedoms))
 
     def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """`n` independent draws, and the log-density of each."""

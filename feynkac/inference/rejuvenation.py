@@ -190,6 +190,8 @@ class _Moves:
             self.kernel = Supplied.to(u, weights, self.plan.proposal)
             return
         fits, rows = CrossFitted.to(u, weights, self.ellipsoid, self.population.points.u)
+        if not self.target.problem.is_exact:
+            fits = [fit.defended() for fit in fits]
         if self.rates and self.rates[-1] < _LOW_ACCEPTANCE:
             fits = [fit._replace(independent=_FEWER_INDEPENDENT, shortest=0.05) for fit in fits]
         self.kernel = CrossFitted(fits, rows)

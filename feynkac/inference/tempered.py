@@ -81,7 +81,7 @@ class TemperedSMC(SwarmSampler[TemperedStep, _State]):
     ----------
     n_x
         The number of particles in each filter. ``"auto"`` chooses it by a pilot run, so that the
-        log-likelihood's variance at a central θ is at most 1.5, with a cap of 8192.
+        log-likelihood's variance at a central θ is at most 1, with a cap of 8192.
     schedule
         An `EssBelow`: each step raises λ until the ESS has fallen to its fraction.
     collectors
@@ -138,9 +138,7 @@ class TemperedSMC(SwarmSampler[TemperedStep, _State]):
         problem, t = self._problem, self.t + 1
         rng = self._streams.generator("step", t)
         if state is None:
-            n_x = self._n_x
-            if n_x == "auto":
-                n_x = tuning.pilot(problem, rng, tolerated=tuning.TOLERATED_VARIANCE)[0]
+            n_x = tuning.pilot(problem, rng)[0] if self._n_x == "auto" else self._n_x
             old = tempering.from_prior(problem, self._n_theta, n_x, rng, faults)
             before = Target(problem, faults, 0.0)
         else:

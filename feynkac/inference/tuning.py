@@ -63,7 +63,7 @@ def enough_particles(
             # Only the latest verdict counts, and a variance a little too high only costs time.
             problem.noise_at_cap = float(variance) if variance > 2 * tolerated else None
             break
-        growth = min(variance / tolerated * TOLERATED_VARIANCE / TARGET_VARIANCE, 8.0)
+        growth = min(variance / (TARGET_VARIANCE * min(tolerated, 1.0)), 8.0)
         n_x = min(stride_for(math.ceil(n_x * growth)), MAX_N_X)
     return n_x
 
@@ -80,7 +80,7 @@ def noise_warning(problem: Problem) -> str | None:
 
 
 def pilot(
-    problem: Problem, rng: np.random.Generator, n_theta: int = PILOT_SIZE, tolerated: float = 1.0
+    problem: Problem, rng: np.random.Generator, n_theta: int = PILOT_SIZE
 ) -> tuple[int, Swarm]:
     """A small tempered run finds the posterior; return the `n_x` that suits it, and its cloud."""
     target, n_x = Target(problem, Faults(), 0.0), 1 if problem.is_exact else FIRST_N_X
@@ -101,4 +101,4 @@ def pilot(
             swarm = rejuvenate(target, swarm, normalise(log_weights)[0], plan, rng)[0]
     point = most_central(swarm.population.points, swarm.ellipsoid)
     stop = len(problem.observations)
-    return enough_particles(problem, point, n_x, stop, rng, tolerated), swarm
+    return enough_particles(problem, point, n_x, stop, rng, tolerated=1.0), swarm

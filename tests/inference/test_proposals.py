@@ -40,7 +40,7 @@ def test_the_fit_is_close_and_its_densities_and_ratios_are_exact(shape, log_law)
     cloud, u = shape(rng.normal(size=(1000, 3))), shape(rng.normal(size=(40_000, 3)))
     fitted = Fitted.to(cloud, None, Ellipsoid.around(cloud))
     assert (fitted.funnel is not None) == (shape is funnel)
-    for each in (fitted, fitted.for_chains()):
+    for each in (fitted, fitted.defended()):
         drawn, log_density = each.sample(40_000, rng)
         assert log_density == pytest.approx(each.log_density(drawn))
         weights = np.exp(log_law(drawn) - log_density)
