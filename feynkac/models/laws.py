@@ -237,7 +237,8 @@ def advice_for(error: Exception) -> str:
 def _remember(model: "StateSpaceModel", components: Components | None) -> None:
     key = id(model)
     with contextlib.suppress(TypeError):  # some classes with slots allow no weak reference
-        _named[key] = weakref.ref(model, lambda _, pop=_named.pop: pop(key, None)), components  # type: ignore[misc]
+        # A callback written in Python would swallow a Ctrl-C that arrived while it ran.
+        _named[key] = weakref.ref(model, functools.partial(_named.pop, key)), components
 
 
 def _written_as(model: "StateSpaceModel", method: str) -> str:

@@ -101,7 +101,7 @@ def test_an_initial_parameter_takes_one_step():
 @pytest.mark.parametrize(
     ("model", "n_x"),
     [
-        (Untraceable, 2000),
+        pytest.param(Untraceable, 2000, marks=pytest.mark.slow),
         pytest.param(Branching, 2000, marks=pytest.mark.slow),
         pytest.param(Mixing, 30, marks=pytest.mark.slow),
         pytest.param(Plain, 30, marks=pytest.mark.slow),
@@ -143,6 +143,7 @@ def small(**options):
     return fk.IteratedFiltering(Pair, START, Y, **sizes | options)
 
 
+@pytest.mark.slow
 def test_threads_workers_steps_and_checkpoints_change_nothing(tmp_path):
     whole, half = small(n_threads=1).run(), small()
     assert [next(half).t for _ in range(5)] == list(range(5))

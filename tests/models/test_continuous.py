@@ -292,6 +292,7 @@ def test_published_likelihoods(place, figure, error):
     assert abs(estimate - figure) < 3 * np.hypot(error, stats.sem(found))
 
 
+@pytest.mark.slow
 def test_more_sub_steps_make_the_same_kernels():
     graphs = []
     for max_step in (1, 0.1):
