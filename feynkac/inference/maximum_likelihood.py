@@ -269,9 +269,10 @@ class _Search:
 
     def score(self, u: Floats) -> tuple[float, float]:
         """The log-likelihood at `u`, and its standard error."""
-        point = self.problem.prior.at(u[None])
         if self.problem.is_exact:
-            return float(self.log_likelihood(point.u)[0]), 0.0
+            is_known = np.array_equal(u, self.best[0])
+            return self.best[1] if is_known else float(self.log_likelihood(u[None])[0]), 0.0
+        point = self.problem.prior.at(u[None])
         return pooled(tuning.replicates(self.problem, point, self.n_x, self.stop, self.rng))
 
     def log_likelihood(self, u: Floats) -> Floats:

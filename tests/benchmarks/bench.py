@@ -24,6 +24,7 @@ TITLES = {
     "first calls": "First calls, compilation included",
     "release": "Fitting: the last release's time over ours",
     "epidemics": "Compartment models",
+    "evidence": "Fitting: variance of the log-evidence × time (lower is better)",
     "figures": "Overheads and baselines",
     "start-up": "Start-up",
     "efficiency": "Choosing a filter: the gain over `Bootstrap` in variance of log Z × time",

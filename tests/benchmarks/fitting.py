@@ -81,13 +81,13 @@ def logistic(bench):
         costs.append(variance * entry.seconds)
         row = {
             "Work": work,
-            "Filter": name,
+            "Library": name,
             "Time": duration(entry.seconds),
             "Mean of log Z": f"{np.mean(entry.answers):.2f}",
             "Variance (runs)": f"{number(variance)} ({len(entry.answers)})",
             "Variance × time": duration(costs[-1]),
         }
-        bench.tables["efficiency"].append(row)
+        bench.tables["evidence"].append(row)
     bench.check(work, entries, answer="log-evidence")
     bench.figure(
         f"{work}: variance × time of `particles` over ours", costs[1] / costs[0], at_least(5)

@@ -1,8 +1,8 @@
 """Judge the samplers' defaults over many seeds, against exact answers, and print Markdown tables.
 
 `table` runs the hard posteriors, and `coverage` counts how often ±1.96 reported errors hold the
-exact log Z and means. The exit status is 1 if a run is wrong in silence, 5 % of the right ones warn,
-or a coverage is outside 85–99 %, which with 40 seeds can happen by chance.
+exact log Z and means. The exit status is 1 if a run is wrong in silence, 5 % of the right ones
+warn, or a coverage is outside 85–99 %, which with 40 seeds can happen by chance.
 """
 
 import argparse
