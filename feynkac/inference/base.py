@@ -215,6 +215,8 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
     def _warn_of_trouble(self) -> None:
         if noise := tuning.noise_warning(self._problem):
             self._warn_once("noise", noise)
+        if rounding := self._problem.prior.rounding_warning(*self._weighted_values()):
+            self._warn_once("rounding", rounding)
         if trouble := self._diagnose():
             self._warn_once("mixing", trouble)
 

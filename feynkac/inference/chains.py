@@ -10,14 +10,16 @@ from feynkac.collectors.base import Collector
 from feynkac.errors import CheckpointError, FeynkacError, whole_number
 from feynkac.inference import diagnostics, tuning
 from feynkac.inference.base import Sampler, State
+from feynkac.inference.climbs import with_missed_peak
 from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import joined
-from feynkac.inference.moves import Population
+from feynkac.inference.moves import Population, Target
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.priors import Points
 from feynkac.inference.problems import Problem
 from feynkac.inference.proposals import Ellipsoid, Fitted, Kernel, Supplied
 from feynkac.inference.proposing import Proposal
+from feynkac.inference.rejuvenation import Plan
 from feynkac.inference.tempering import require_survivors
 from feynkac.randomness import Seed
 from feynkac.resources.limits import require_memory
@@ -146,6 +148,8 @@ class Chains(Sampler[ChainStep, ChainStateT]):
         rng = self._streams.generator("start")
         if self._has_pilot:
             n_x, pilot = tuning.pilot(problem, rng, self._pilot_size())
+            target, plan = Target(problem, Faults()), Plan.of("auto", problem.is_exact, None)
+            pilot = with_missed_peak(target, pilot, plan, self._streams.generator("climb"))[0]
             members, ellipsoid = pilot.population.points, pilot.ellipsoid
         else:
             n_x, members, ellipsoid = self._n_x, None, None

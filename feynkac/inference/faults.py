@@ -18,12 +18,13 @@ class Faults:
     reason: str = ""
     error: Exception | None = attrs.field(default=None, eq=False)
 
-    def note(self, error: Exception, arguments: dict[str, Any]) -> None:
+    def note(self, error: Exception, arguments: dict[str, Any], is_counted: bool = True) -> None:
         """Count `error` if the parameter value can be to blame, and raise it otherwise."""
         if isinstance(error, DataError | CannotCompileError) or not isinstance(error, _FAULTS):
             raise error
         shown = ", ".join(f"{name}={v:.4g}" for name, v in arguments.items() if type(v) is float)
-        self.n_failed, self.reason = self.n_failed + 1, self.reason or f"{shown}: {error}"
+        self.n_failed += is_counted
+        self.reason = self.reason or f"{shown}: {error}"
         if self.error is None:
             self.error = error
             error.add_note(f"The parameters were {shown or 'fixed'}.")

@@ -16,7 +16,7 @@ from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tuning
 from feynkac.inference.builders import InnerClass, ModelFunction
 from feynkac.inference.faults import Faults
-from feynkac.inference.peaks import find_peak
+from feynkac.inference.peaks import find_peak, widened_at_a_kink
 from feynkac.inference.problems import Problem
 from feynkac.inference.starts import pooled, ranges_of
 from feynkac.inference.surfaces import Region, approach, improve
@@ -237,6 +237,8 @@ class _Search:
         )
         if noise := tuning.noise_warning(self.problem):
             warn(noise, DegeneracyWarning)
+        if self.problem.is_exact and region.surprise < _CONFIRMED:
+            region = widened_at_a_kink(self.log_likelihood, region)
         has_converged = bool(region.surprise < _CONFIRMED)
         allowance = _CLEARLY_WORSE * math.hypot(error, first_error) + 1e-9 * abs(first_height)
         is_worse = height < first_height - (allowance if has_converged else 0.0)
@@ -250,7 +252,7 @@ class _Search:
         return self.estimate(region.centre, height, np.linalg.norm(slopes, axis=0) / 2e-4)
 
     def no_peak_warning(self, is_worse: bool) -> str:
-        causes = "the maximum may lie on a bound, or a parameter may not be identified"
+        causes = "the maximum may lie on a bound or a kink, or a parameter may not be identified"
         remedy = "Try another start, or fix a parameter."
         if not self.problem.is_exact:
             causes = f"the likelihood may be too noisy, {causes}"

@@ -19,7 +19,7 @@ _SPACING = 2e-3  # of the differences, in standard errors
 _MAX_RESCALINGS, _MAX_ITERATIONS, _MAX_NARROWINGS = 12, 25, 6
 _MAX_SHRINK, _MAX_GROWTH = 1e3, 10.0  # of an axis, at one rescaling
 _SLOPE_AT_THE_TOP, _SETTLED = 1e-5, 0.5
-_MAX_FLAT_RESCALINGS = 3
+_SMOOTH_SPACING, _LEAST_SMOOTH_BEND = 0.1, 0.5
 
 
 class _Quadratic(NamedTuple):
@@ -35,7 +35,7 @@ def find_peak(function: Callable[[Floats], Floats], region: Region) -> Region:
 
     The region's ``surprise`` is about 0 if that is a true peak, and infinite otherwise.
     """
-    centre, axes, n_flat, weakest = region.centre, region.axes, 0, 0.0
+    centre, axes = region.centre, region.axes
     for _ in range(_MAX_RESCALINGS):
         z, (_, gradient, hessian) = _minimise(function, centre, axes)
         strengths, directions = np.linalg.eigh(hessian)
@@ -44,11 +44,26 @@ def find_peak(function: Callable[[Floats], Floats], region: Region) -> Region:
         is_level = np.linalg.norm(widths * (gradient @ directions)) < 100 * _SLOPE_AT_THE_TOP
         if is_level and strengths.min() > 0 and np.abs(np.log(strengths)).max() < _SETTLED:
             return Region(centre, axes, 0.0)
-        # At a true peak whose axes were just too short, the bend grows with their square.
-        is_growing, weakest = strengths.min() > _MAX_GROWTH**1.8 * weakest > 0, strengths.min()
-        n_flat += bool(is_level and weakest < _MAX_GROWTH**-2 and not is_growing)
-        if n_flat >= _MAX_FLAT_RESCALINGS:
-            break
+    return Region(centre, axes)
+
+
+def widened_at_a_kink(function: Callable[[Floats], Floats], peak: Region) -> Region:
+    """`peak` if its curvature also holds a little way off, as it does where `function` is smooth.
+
+    At a kink the curvature is as large as the differences are narrow. The axes are then stretched
+    until `function` falls by about ½ along each. If it never does, the ``surprise`` is infinite.
+    """
+    centre, axes, _ = peak
+    nearby = _differences(function, centre, axes, _SMOOTH_SPACING).hessian
+    if np.linalg.eigvalsh(nearby).min() > _LEAST_SMOOTH_BEND:
+        return peak
+    for _ in range(2 * _MAX_RESCALINGS):
+        strengths, directions = np.linalg.eigh(_differences(function, centre, axes, 1.0).hessian)
+        if strengths.min() > 0 and np.abs(np.log(strengths)).max() < _SETTLED / 2:
+            return Region(centre, axes, 0.0)
+        # The symmetric root keeps the axes from turning, which would change the differences.
+        widths = np.maximum(np.abs(strengths), _MAX_GROWTH**-2) ** -0.5
+        axes = axes @ (directions * widths) @ directions.T
     return Region(centre, axes)
 
 
@@ -74,9 +89,11 @@ def _minimise(
     return start, at(tuple(start))
 
 
-def _differences(function: Callable[[Floats], Floats], point: Floats, axes: Floats) -> _Quadratic:
+def _differences(
+    function: Callable[[Floats], Floats], point: Floats, axes: Floats, spacing: float = _SPACING
+) -> _Quadratic:
     """Central differences along `axes`. They are narrowed if they reach where it is invalid."""
-    size, spacing = len(point), _SPACING
+    size = len(point)
     i, j = np.triu_indices(size, 1)
     moves = np.concatenate([axes.T, axes.T[i] + axes.T[j]])
     for _ in range(_MAX_NARROWINGS):

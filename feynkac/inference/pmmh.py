@@ -11,6 +11,7 @@ from feynkac.collectors.base import Collector
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.builders import InnerClass, ModelFunction
 from feynkac.inference.chains import Chains, ChainStep
+from feynkac.inference.climbs import flatness_warning
 from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import Bank
 from feynkac.inference.moves import Population, Target, pmmh_move
@@ -157,6 +158,11 @@ class PMMH(Chains[_State]):
     def _summarise(self) -> dict[str, Any]:
         bank = self._latest().population.bank
         return {"log_likelihood": bank.log_likelihood} | super()._summarise()
+
+    def _diagnose(self) -> str | None:
+        heights = self._summaries.read(self.t + 1)["log_likelihood"][self._n_warmup :]
+        rng = self._streams.generator("flatness")
+        return super()._diagnose() or flatness_warning(self._problem, heights, rng)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"schedule": self._schedule}

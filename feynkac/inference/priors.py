@@ -12,7 +12,10 @@ from feynkac.distributions import Dirac, Distribution, as_distribution
 from feynkac.errors import ModelError
 from feynkac.inference.filter_bank import Rows
 from feynkac.inference.prior_laws import DependentLaw, FixedLaw, Slot, bounds_of
+from feynkac.inference.tails import Tail, tails_of
 from feynkac.inference.transforms import constrain, unconstrain
+
+_FAR_OUT, _MAX_CUT_SHARE = 25.0, 0.01
 
 
 class Points(NamedTuple):
@@ -45,6 +48,7 @@ class _Parameter(NamedTuple):
     columns: slice
     is_whole: bool
     law: FixedLaw | DependentLaw
+    tails: list[Tail]
 
 
 class Prior:
@@ -66,6 +70,14 @@ class Prior:
         """The learned parameters, in the user's order."""
         return [name for name in self.given if name in self._learned]
 
+    @property
+    def is_whole(self) -> np.ndarray:
+        """A mask of the columns that hold whole numbers."""
+        mask = np.zeros(self.size, bool)
+        for parameter in self._learned.values():
+            mask[parameter.columns] = parameter.is_whole
+        return mask
+
     def parameter(self, name: str) -> _Parameter:
         """The law and shape of one learned parameter."""
         return self._learned[name]
@@ -73,9 +85,14 @@ class Prior:
     def draw(self, n: int, rng: np.random.Generator) -> Points:
         """`n` independent draws."""
         values = np.zeros((n, self.size))
+        with np.errstate(all="ignore"):  # a very vague law overflows
+            for parameter in self._learned.values():
+                values[:, parameter.columns] = parameter.law.draw(values, rng)
+            u = self.locate(values, rng)
         for parameter in self._learned.values():
-            values[:, parameter.columns] = parameter.law.draw(values, rng)
-        return self.at(self.locate(values, rng))
+            for tail in parameter.tails:
+                u[:, parameter.columns] = tail.spread(u[:, parameter.columns], rng)
+        return self.at(u)
 
     def locate(self, values: Floats, rng: np.random.Generator) -> Floats:
         """The unconstrained points for `values`. A whole number k lands anywhere in k ± ½."""
@@ -94,9 +111,35 @@ class Prior:
         values, log_prior = u.copy(), np.zeros(len(u))
         with np.errstate(all="ignore"):
             for parameter in self._learned.values():
+                for tail in parameter.tails:
+                    values[:, parameter.columns], fall = tail.folded(values[:, parameter.columns])
+                    log_prior -= fall
                 values[:, parameter.columns], log_density = parameter.law.place(values, log_prior)
                 log_prior += log_density
         return Points(u, values, np.where(np.isfinite(log_prior), log_prior, -np.inf))
+
+    def rounding_warning(self, values: Floats, weights: Floats) -> str | None:
+        """What to tell the user if these posterior draws reach where a law is lost to rounding.
+
+        That can befall a law that depends on other parameters, since it has no `Tail`.
+        """
+        for p in self._learned.values():
+            if p.is_whole or isinstance(p.law, FixedLaw):
+                continue
+            with np.errstate(all="ignore"):
+                u, further = p.law.locate(values), values.copy()
+                is_far = (np.abs(u) > _FAR_OUT) & (u != values[:, p.columns])
+                if not is_far.any():
+                    continue
+                further[:, p.columns] = np.where(is_far, 1.5 * u, u)
+                is_cut = ~(p.law.place(further, np.zeros(len(u)))[1] < np.inf)
+            if weights[is_cut].sum() > _MAX_CUT_SHARE:
+                return (
+                    f"The fit is unreliable: the posterior of {p.name} reaches values that round "
+                    "to a bound of its prior, whose mass there is left out. Learn its logarithm "
+                    "or logit instead, or keep its prior's shape parameters further from 0."
+                )
+        return None
 
     def arguments(self, row: Array) -> dict[str, Any]:
         """The keyword arguments for the model at one row of values, or at a stand-in for one."""
@@ -152,7 +195,8 @@ class Prior:
         fixed = {parent: self.fixed[parent] for parent in parents if parent in self.fixed}
         learned = {p: self._learned[p].law.slot for p in parents if p not in fixed}
         own = DependentLaw(slot, name, entry, fixed, learned) if learned else FixedLaw(slot, law)
-        self._learned[name] = _Parameter(name, *slot, own)
+        tails = tails_of(own) if isinstance(own, FixedLaw) else []
+        self._learned[name] = _Parameter(name, *slot, own, tails)
         self.size = columns.stop
 
 

@@ -14,6 +14,7 @@ from feynkac.inference.mixtures import Mixture, Proposed
 from feynkac.weights import effective_size
 
 _DEGREES_OF_FREEDOM = 5.0
+_WIDEST = 1e150  # whose square is still finite
 _MIN_POINTS_PER_DIMENSION, _N_FOLDS = 6, 4
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDENING = 0.25, 1.4
 
@@ -30,6 +31,7 @@ class Ellipsoid(NamedTuple):
     @classmethod
     def around(cls, u: Floats) -> "Ellipsoid":
         """A first guess from prior draws, which may have heavy tails or be very few."""
+        u = np.nan_to_num(u).clip(-_WIDEST, _WIDEST)
         low, middle, high = np.quantile(u, [0.16, 0.5, 0.84], axis=0)
         return cls(middle, np.diag(np.where(high > low, (high - low) / 2, 1.0)))
 

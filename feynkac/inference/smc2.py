@@ -14,6 +14,7 @@ from feynkac.feynman_kac import Bootstrap
 from feynkac.feynman_kac.twisted import refuse_twisted
 from feynkac.inference import tuning
 from feynkac.inference.builders import InnerClass, ModelFunction
+from feynkac.inference.climbs import missed_peak
 from feynkac.inference.faults import Faults
 from feynkac.inference.panel_forecasts import forecast_units
 from feynkac.inference.posterior import Posterior
@@ -327,13 +328,21 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         super()._warn_of_trouble()
         self._last_examined = self.t
         # Acting on a find would make the last step differ from the same step of a longer run.
-        if "mixing" not in self._warned_of and len(self._learner(Faults()).scout(state.weighted)):
+        if "mixing" not in self._warned_of and self._has_missed_mass(state):
             self._warn_once(
                 "mixing",
                 "The fit is unreliable: much of the posterior lies far from the θ-particles, as "
-                "when the latest data favours another mode. Use TemperedSMC, which sees all the "
-                "data at once.",
+                "when the latest data favours another mode or the prior is on another scale than "
+                "the data. Use TemperedSMC, which sees all the data at once.",
             )
+
+    def _has_missed_mass(self, state: _State) -> bool:
+        if len(self._learner(Faults()).scout(state.weighted)):
+            return True
+        if not self._plan.scouts:
+            return False
+        rng = self._streams.generator("climb", self.t)
+        return missed_peak(self._problem, state.swarm, state.weights, rng) is not None
 
     def _result(self) -> Fit:
         if self._last_examined != self.t:

@@ -10,6 +10,7 @@ from feynkac.collectors.base import Collector
 from feynkac.errors import whole_number
 from feynkac.inference import tuning
 from feynkac.inference.base import Sampler, State, StepT
+from feynkac.inference.climbs import flatness_warning
 from feynkac.inference.lineage import has_collapsed
 from feynkac.inference.posterior import Posterior
 from feynkac.inference.problems import Problem
@@ -99,7 +100,9 @@ class SwarmSampler(Sampler[StepT, SwarmStateT]):
         if name is not None and sizes[name].min() < min(_MIN_ESS, _MIN_ESS_SHARE * n):
             troubles.append(f"{name} has only {sizes[name].min():.0f} effective draws of {n}")
         if not troubles:
-            return None
+            state, rng = self._latest(), self._streams.generator("flatness")
+            heights = state.swarm.population.bank.log_likelihood[state.weights > 0]
+            return flatness_warning(self._problem, heights, rng)
         return f"The fit is unreliable: {'; '.join(troubles)}. {self._remedy()}"
 
     def _is_in_lasting_trouble(self) -> bool:

@@ -13,6 +13,7 @@ from feynkac.errors import DegenerateWeightsError
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference import tempering, tuning
 from feynkac.inference.builders import InnerClass, ModelFunction
+from feynkac.inference.climbs import with_missed_peak
 from feynkac.inference.faults import Faults
 from feynkac.inference.moves import Target
 from feynkac.inference.problems import Problem
@@ -150,6 +151,9 @@ class TemperedSMC(SwarmSampler[TemperedStep, _State]):
             self._require_headway(before.temperature, target.temperature)
         weights = normalise(log_weights)[0]
         swarm, rates = rejuvenate(target, heated, weights, self._plan, rng)
+        if target.temperature == 1 and self._plan.scouts:
+            swarm, more = with_missed_peak(target, swarm, self._plan, rng)
+            rates += more
         ess, log_z = effective_size(weights), swarm.evidence.log_z
         step = TemperedStep(
             t, ess, True, log_z, increment, target.temperature, mean_rate(rates), len(rates)

@@ -6,6 +6,7 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.errors import DegenerateWeightsError
+from feynkac.inference.evidence import Evidence
 from feynkac.inference.faults import Faults
 from feynkac.inference.filter_bank import Bank
 from feynkac.inference.moves import Population, Target
@@ -14,16 +15,37 @@ from feynkac.inference.rejuvenation import Swarm
 from feynkac.weights import effective_size, normalise
 
 _N_BISECTIONS = 20
+_MAX_BATCHES, _ENOUGH_ALIVE = 100, 0.01
 
 
 def from_prior(
     problem: Problem, n_theta: int, n_x: int, rng: np.random.Generator, faults: Faults
 ) -> Swarm:
-    """Prior draws with their likelihood estimates."""
-    points = problem.prior.draw(n_theta, rng)
-    bank = problem.run(points, n_x, len(problem.observations), rng, faults)
-    require_survivors(bank, faults)
-    return Swarm.of(Population(points, bank))
+    """Prior draws with their likelihood estimates.
+
+    If an exact likelihood is zero at all of them, more are drawn, and the evidence allows for that.
+    """
+
+    def draw() -> Population:
+        points = problem.prior.draw(n_theta, rng)
+        return Population(points, problem.run(points, n_x, len(problem.observations), rng, faults))
+
+    population, n_batches = draw(), 1
+    is_alive = population.bank.log_likelihood > -np.inf
+    if problem.is_exact and problem.prior.size and faults.error is None and not is_alive.any():
+        while n_batches < _MAX_BATCHES and is_alive.mean() < _ENOUGH_ALIVE:
+            more, n_batches = draw(), n_batches + 1
+            if (is_new := more.bank.log_likelihood > -np.inf).any():
+                population = population.replaced(is_new, more) if is_alive.any() else more
+                is_alive |= is_new
+        if not is_alive.any():
+            raise DegenerateWeightsError(
+                f"Every parameter value has weight zero: the data is impossible under all "
+                f"{n_batches * n_theta} prior draws. Narrow the prior to values that allow the "
+                "data, or use SMC2, which closes in on them one observation at a time."
+            )
+    require_survivors(population.bank, faults)
+    return Swarm.of(population)._replace(evidence=Evidence(-math.log(n_batches)))
 
 
 def heat(

@@ -1,5 +1,6 @@
 """How a bank of filters is taken forward: together where that can be done, the rest one by one."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
@@ -20,6 +21,7 @@ from feynkac.inference.filter_bank import Bank, failed_records
 from feynkac.resources.limits import require_memory
 
 PathT = TypeVar("PathT")
+_EXTREME = 1e100
 
 
 class Request(NamedTuple):
@@ -72,7 +74,15 @@ class Draft:
     def note(self, row: int, error: Exception) -> None:
         """Count the `error` of one row against its parameters, or raise it if it is no such."""
         self.is_pending[row] = False
-        self.faults.note(error, self.request.builder.prior.arguments(self.request.values[row]))
+        arguments = self.request.builder.prior.arguments(self.request.values[row])
+        self.faults.note(error, arguments, is_counted=not self.is_extreme[row])
+
+    @functools.cached_property
+    def is_extreme(self) -> np.ndarray:
+        """The rows that a very vague prior has put where arithmetic overflows in any model."""
+        sizes = np.abs(self.request.values)
+        is_extreme = (sizes > _EXTREME) | ((sizes > 0) & (sizes < 1 / _EXTREME))
+        return np.asarray(is_extreme.any(axis=1))
 
     def finished(self) -> Bank:
         """The new bank."""
@@ -206,7 +216,7 @@ class Inner(ABC, Generic[PathT]):
         for row in draft.is_pending.nonzero()[0].tolist():
             failure = draft.failures.get(row)
             if failure in explained:
-                faults.n_failed += 1
+                faults.n_failed += not draft.is_extreme[row]
                 continue
             try:
                 self._run_one(draft, row)
