@@ -102,6 +102,24 @@ def test_files_of_format_2_open_whole(name, tmp_path):
     assert_opens_whole(STORED.with_name("checkpoints_v2"), name, tmp_path)
 
 
+def searches():
+    options = {"n_iterations": 4, "n_x": 20, "n_searches": 2, "engine": "numpy", "rng": 1}
+    return fk.IteratedFiltering(AR, {"a": 0.5}, Y, **options)
+
+
+def profile(checkpoint):
+    options = {"inner": fk.Kalman, "bounds": {"r": (0, None)}, "checkpoint": checkpoint}
+    return fk.profile_likelihood(linear_ar, {"a": 0.5, "r": 1}, LONG, "a", [0.2, 0.6], **options)
+
+
+def test_searches_in_format_2_open_whole(tmp_path, monkeypatch):
+    folder = STORED.with_name("checkpoints_v2")
+    monkeypatch.setitem(BUILDERS, "IteratedFiltering", searches)
+    assert_opens_whole(folder, "IteratedFiltering", tmp_path)
+    stored = profile(shutil.copy(folder / "Profiling.checkpoint", tmp_path))
+    np.testing.assert_allclose(stored.log_likelihoods, profile(None).log_likelihoods)
+
+
 def assert_opens_whole(folder, name, tmp_path):
     run = BUILDERS[name]().restore(shutil.copy(folder / f"{name}.checkpoint", tmp_path))
     assert next(run).t == 2

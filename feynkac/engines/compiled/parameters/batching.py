@@ -5,6 +5,7 @@ computes a row from that row alone, so a result never depends on the size of the
 """
 
 import dataclasses
+import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ import numpy as np
 from feynkac.arrays import Array
 
 ForBatch: TypeAlias = Callable[..., Array]
+_signature_of = functools.cache(inspect.signature)
 
 
 class Blank(NamedTuple):
@@ -126,7 +128,7 @@ def _gathering(
 
 def _along_axes(call: Call, result: np.ndarray) -> ForBatch | None:
     """For a function that works along the `axis` of its one array, or on all of it."""
-    bound = inspect.signature(call.function).bind(*call.arguments, **call.options)
+    bound = _signature_of(call.function).bind(*call.arguments, **call.options)
     (_, array), *others = bound.arguments.items()
     if type(array) is not Blank or any(type(leaf) is Blank for leaf in leaves(others)):
         return None
