@@ -95,7 +95,7 @@ def efficiency(bench):
         }
         bench.race(case.title, entries)
         for entry in entries.values():
-            entry.gather(bench.size(200, 20))
+            entry.gather(bench.size(100, 20))
         bench.tables["efficiency"] += rows(case, entries)
 
 

@@ -13,9 +13,9 @@ from tests.models.epidemics import cholera_start
 N = 1000
 SEARCHES = {
     "4 searches of 100 iterations × 1,000 particles": (-3766, [{}]),
-    "then from their best point, 4 of 100 × 4,000 with a quarter of the steps": (
+    "then from their best point, 4 of 50 × 4,000 with a quarter of the steps": (
         -3752,
-        [{}, {"n_x": 4000, "scale": 0.25}],
+        [{}, {"n_x": 4000, "n_iterations": 50, "scale": 0.25}],
     ),
 }
 
