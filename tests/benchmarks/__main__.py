@@ -7,6 +7,7 @@ if a benchmark fails or contestants disagree on an answer; a missed target is on
 import argparse
 import json
 import sys
+import time
 import traceback
 from pathlib import Path
 
@@ -88,9 +89,13 @@ def main():
     chosen = [BY_NAME[name] for name in arguments.only] if arguments.only else USUAL
     with Bench(quick=arguments.quick, floor=arguments.floor) as bench:
         for benchmark in chosen:
-            print(benchmark.__name__, file=sys.stderr)
+            print(time.strftime("%X"), benchmark.__name__, file=sys.stderr)
             try:
                 benchmark(bench)
+            except KeyboardInterrupt:
+                bench.notes.append(f"**Interrupted in `{benchmark.__name__}`.**")
+                bench.has_failed = True
+                break
             except Exception as error:  # the other benchmarks' results are still wanted
                 traceback.print_exc()
                 bench.notes.append(f"**`{benchmark.__name__}` failed.** {error}")

@@ -29,7 +29,7 @@ from tests.support import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
-slow = pytest.mark.slow
+slow, study = pytest.mark.slow, pytest.mark.study
 GRID_ERROR = 1e-3
 
 
@@ -86,8 +86,13 @@ def draw_a(theta, path, data, rng):
             for case in [
                 (fk.PMMH, {"n_x": 8, "n_iterations": 600, "engine": "numpy"}),
                 (fk.ParticleGibbs, {"n_x": 4, "engine": "numpy"}),
-                (fk.ParticleGibbs, {"n_x": 2, "marginal": False, "n_iterations": 800}),
                 (fk.ParticleGibbs, {"n_x": 4, "conditional": draw_a}),
+            ]
+        ),
+        *(
+            pytest.param(*case, marks=[slow, study])
+            for case in [
+                (fk.ParticleGibbs, {"n_x": 2, "marginal": False, "n_iterations": 800}),
                 (fk.ParticleGibbs, {"n_x": 4, "schedule": fk.EssBelow(0.6), "n_iterations": 500}),
                 (fk.ParticleGibbs, {"n_x": 8, "backward": False, "n_iterations": 500}),
                 (fk.ParticleGibbs, {"n_x": 2, "inner": fk.Auxiliary}),
@@ -144,7 +149,11 @@ def assert_matches(fits, name, *, with_sd=True):
 
 @pytest.mark.parametrize(
     "sampler",
-    [fk.SMC2, *(pytest.param(s, marks=slow) for s in (fk.TemperedSMC, fk.PMMH, fk.ParticleGibbs))],
+    [
+        fk.SMC2,
+        *(pytest.param(s, marks=slow) for s in (fk.TemperedSMC, fk.PMMH)),
+        pytest.param(fk.ParticleGibbs, marks=[slow, study]),
+    ],
 )
 def test_the_nile_with_nothing_set(sampler):
     fit = sampler(Level, NILE_PRIOR, nile(), rng=1).run()
@@ -177,7 +186,12 @@ def test_exchange_rates_at_a_fixed_size():
 
 @slow
 @pytest.mark.parametrize(
-    ("sampler", "options"), [(fk.SMC2, {}), (fk.TemperedSMC, {}), (fk.PMMH, {"n_iterations": 8000})]
+    ("sampler", "options"),
+    [
+        (fk.SMC2, {}),
+        (fk.TemperedSMC, {}),
+        pytest.param(fk.PMMH, {"n_iterations": 8000}, marks=study),
+    ],
 )
 def test_exchange_rates_with_nothing_set(sampler, options):
     fit = sampler(Volatility, VOLATILITY_PRIOR, eur_usd(), rng=1, **options).run()
@@ -194,6 +208,7 @@ def assert_agree(*groups):
 
 
 @slow
+@study
 def test_smc2_and_tempering_agree_on_simulated_volatility():
     y, options = (
         Volatility(-1, 0.9, 0.2).simulate(1000, rng=1)[1],
@@ -208,6 +223,7 @@ def test_smc2_and_tempering_agree_on_simulated_volatility():
 
 
 @slow
+@study
 def test_smc2_and_tempering_agree_with_kalman_on_a_linear_model():
     def model(a, q, r):
         return fk.models.LinearGaussian(a, q, 1.0, r, 0.0, 1.0)
@@ -237,7 +253,7 @@ def test_smc2_and_tempering_agree_with_kalman_on_a_linear_model():
         (fk.SMC2, {"n_theta": 150, "n_moves": 3}),
         (fk.TemperedSMC, {"n_theta": 150, "n_moves": 3}),
         (fk.PMMH, {"n_iterations": 400, "n_chains": 2}),
-        (fk.ParticleGibbs, {"n_iterations": 200, "n_chains": 1}),
+        pytest.param(fk.ParticleGibbs, {"n_iterations": 200, "n_chains": 1}, marks=study),
     ],
 )
 def test_simulation_based_calibration(sampler, options):
@@ -261,6 +277,7 @@ def test_paths_and_forecasts_do_not_inherit_a_tiny_n_x():
 
 
 @slow
+@study
 def test_the_marginal_move_of_particle_gibbs_is_exact_by_itself():
     class MarginalOnly(fk.ParticleGibbs):
         def _metropolis(self, points, *_):
