@@ -29,7 +29,7 @@ def series():
     [
         {"n_x": 500},
         {"bounds": {"a": (-1, 1)}},
-        {"n_x": 500, "engine": "numpy"},
+        pytest.param({"n_x": 500, "engine": "numpy"}, marks=pytest.mark.study),
     ],
 )
 def test_the_particle_estimate_is_near_kalmans(series, options):

@@ -162,6 +162,7 @@ def test_the_nile_with_nothing_set(sampler):
 
 
 @slow
+@study
 def test_the_nile_on_numpy_and_with_kalman():
     fit = fk.SMC2(
         Level, NILE_PRIOR, nile(), n_theta=500, n_x=250, n_moves=3, engine="numpy", rng=1
