@@ -1,5 +1,6 @@
 """The filter and smoother that the three Kalman filters share."""
 
+import functools
 from abc import abstractmethod
 
 import numpy as np
@@ -9,6 +10,7 @@ from feynkac.errors import DataError, ModelError
 from feynkac.exact import recursions
 from feynkac.exact.base import ExactFilter
 from feynkac.exact.results import Smoothed
+from feynkac.exact.rounding import Twin
 from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, moments
 from feynkac.models.laws import at_step
 
@@ -22,6 +24,7 @@ class GaussianFilter(ExactFilter):
     """A filter whose belief is Gaussian. A subclass gives the linear laws of each step."""
 
     _state_shape: tuple[int, ...]
+    _twin: Twin | None = None
 
     @property
     def covariance(self) -> Floats:
@@ -38,7 +41,11 @@ class GaussianFilter(ExactFilter):
         belief = self._unflattened(belief)[0]
         moves, sensors = self._tables(belief, start, stop)
         data = self._columns(sensors.shape[1])
-        beliefs, increments = _scan(moves, sensors, data, belief, start, stop, links)
+        beliefs, increments = _scan(moves, sensors, belief, data, start, stop, links)
+        if self._twin is not None:
+            end = start + len(increments)
+            scan = functools.partial(_scan, data=data, start=start, stop=end, links=_NO_LINKS)
+            self._twin.follow(scan, start, belief, beliefs, increments)
         return beliefs.reshape(len(beliefs), belief.size), increments
 
     def _summarise(self, beliefs: Floats) -> dict[str, Floats]:
@@ -120,7 +127,7 @@ def propagate(moves: Floats, belief: Floats, start: int, stop: int, block_size: 
     no_sensors, blocks = np.empty((1, 0, 0)), []
     while start < stop:
         end = min(stop, start + block_size)
-        block, _ = _scan(moves, no_sensors, _NO_DATA, belief, start, end, _NO_LINKS)
+        block, _ = _scan(moves, no_sensors, belief, _NO_DATA, start, end, _NO_LINKS)
         blocks.append(block)
         start, belief = start + len(block), block[-1]
     return np.concatenate(blocks)
@@ -129,8 +136,8 @@ def propagate(moves: Floats, belief: Floats, start: int, stop: int, block_size: 
 def _scan(
     moves: Floats,
     sensors: Floats,
-    data: Floats,
     belief: Floats,
+    data: Floats,
     start: int,
     stop: int,
     links: Floats,

@@ -1,11 +1,15 @@
 """The Kalman filter and smoother."""
 
+import contextlib
+from typing import cast
+
 import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.errors import ModelError
 from feynkac.exact.gaussian import GaussianFilter, propagate
 from feynkac.exact.results import GaussianForecast
+from feynkac.exact.rounding import Twin, is_at_risk
 from feynkac.exact.tables import FACTOR, OFFSET, WEIGHTS, tabulate
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.linear_gaussian import LinearGaussian
@@ -26,10 +30,13 @@ class Kalman(GaussianFilter):
 
     Covariances are carried as :math:`L D L^\top` factors, so they may be singular or nearly
     diffuse. An observed value that the model predicts with certainty adds nothing to the
-    log-likelihood if it is as predicted, and raises a `DataError` if it is not. A model that
-    recovers its shocks from the data by an unstable recursion, such as a non-invertible moving
-    average with a known start and no observation noise, magnifies the data's rounding, and its
-    log-likelihood falls without bound; a tiny observation noise prevents that.
+    log-likelihood if it is as predicted, and raises a `DataError` if it is not.
+
+    Noise-free observations can ask for more digits than the data has. A non-invertible moving
+    average with a known start, for one, magnifies the data's rounding at every step. A model at
+    such risk is filtered twice, the second time with its last bits changed, and a
+    `~feynkac.errors.DegeneracyWarning` names the step from which the two disagree. A little
+    observation noise is the cure. Samplers make this check at one parameter value only.
 
     The result's summaries are ``"log_z"``, ``"mean"``, ``"variance"`` and ``"covariance"``.
 
@@ -70,6 +77,17 @@ class Kalman(GaussianFilter):
         """
         return self._columns(self._sensors.shape[1])
 
+    def check_rounding(self) -> None:
+        """Warn if rounding error decides the likelihood, for a caller that will not run the filter.
+
+        :meta private:
+        """
+        for part in self._state.parts:
+            cast(Kalman, part).check_rounding()
+        if self._twin is not None and not self._state.parts:
+            with contextlib.suppress(ModelError):  # an overflow is for the caller to find
+                self.filter_belief(self.first_belief(), 0, len(self.data))
+
     def _prepare(self) -> Floats:
         _require_linear(self.model)
         system = self._system = self.model.as_system()
@@ -77,7 +95,9 @@ class Kalman(GaussianFilter):
         _, p, d = system.observation.matrix.shape
         self._state_shape = () if system.initial.is_scalar else (d,)
         self._block_size = 1 + _OPERATIONS_PER_BLOCK // (100 + (2 * d + p) ** 3)
-        return _tabulate(system.initial).reshape(-1)
+        initial, stacks = _tabulate(system.initial), (self._moves, self._sensors)
+        self._twin = Twin(*stacks) if is_at_risk(initial, *stacks) else None
+        return initial.reshape(-1)
 
     def _check_data(self) -> None:
         self._check_covers(len(self.data))

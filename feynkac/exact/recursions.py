@@ -26,14 +26,21 @@ _LOG_2PI = math.log(2 * math.pi)
 # A sum this small beside its terms is rounding error, and is set to zero. This keeps a variance
 # that is zero in exact arithmetic at zero.
 _CANCELLED = 1e-12
+# The same, for a whole row, to which the sums that were set to zero have added error.
+_ROW_CANCELLED = 1e-11
 # The same, for a row that a count of the noises shows to be zero.
 _EXHAUSTED = 1e-7
+# A row is examined only if less than this share of the variance of its terms is left.
+_SUSPECT = 1e-10
 # A variance that decays for ever is cut off before it loses digits as a subnormal number.
-_SMALLEST_VARIANCE = 1e-280
-_TOKEN_VARIANCE = 1e-250
+_SMALLEST_VARIANCE = 1e-295
+_LEAST_TOKEN, _LARGEST_TOKEN = 1e-258, CERTAIN / 2
+# A component's token is at least this share of those that it is made from, so it has their units.
+_TOKEN_SHARE = 1e-4
 # The relative gap allowed between an observation and a prediction that has no uncertainty.
 _AGREEMENT = 1e-9
-# The same, relative to values long past, whose rounding may outlast a signal that decays.
+# The same, relative to terms that cancel, and to values long past, whose rounding may outlast
+# a signal that decays.
 _OLD_AGREEMENT = 1e-13
 _LAST_BITS = 1e-15
 
@@ -72,7 +79,7 @@ def scan(
     # Beside each coefficient is the size of the terms that it came from.
     rows, weights = np.empty((2, n_rows, n_noises)), np.empty(n_noises)
     means, variances, gains = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, n_rows))
-    log_variances, is_settled = np.empty(p), False
+    log_variances, terms, is_settled, has_certain = np.empty(p), np.empty(p), False, False
     for i in range(len(increments)):
         t = start + i
         move, sensor = min(t, len(moves) - 1), min(t, len(sensors) - 1)
@@ -87,11 +94,13 @@ def scan(
                 log_variances[j] = math.log(variances[j])
                 has_certain |= variances[j] < CERTAIN and not math.isnan(data[t, j])
             for j in range(p, p + d if has_certain else p):
-                variances[j] = max(variances[j], _TOKEN_VARIANCE)
+                variances[j] = max(variances[j], _token(rows, weights, j))
             is_last_law = t > 0 and move == len(moves) - 1 and sensor == len(sensors) - 1
             is_settled = is_last_law and _settle(beliefs, i, p, variances, gains)
         _predict(beliefs, i, moves, move, t > 0, sensors, sensor, means)
-        increments[i] = _condition(data, t, d, variances, log_variances, gains, means)
+        for j in range(p if has_certain else 0):
+            terms[j] = _size_of_prediction(beliefs, i, moves, move, t > 0, sensors, sensor, j)
+        increments[i] = _condition(data, t, d, variances, log_variances, gains, terms, means)
         total = 0.0
         for j in range(d):
             beliefs[i + 1, j, OFFSET] = means[p + j]
@@ -108,7 +117,9 @@ def scan(
             links[i, j, WEIGHTS] = variances[p + d + j]
             for k in range(d):
                 links[i, j, FACTOR + k] = gains[p + d + j, p + d + k]
-                links[i, j, FACTOR + d + k] = gains[p + d + j, p + k]
+                # A token is not made of the old noises, so it says nothing about them.
+                is_real = variances[p + k] >= CERTAIN
+                links[i, j, FACTOR + d + k] = gains[p + d + j, p + k] if is_real else 0.0
     return len(increments)
 
 
@@ -209,24 +220,23 @@ def _orthogonalise(
     variance of that residual.
     """
     _, n_rows, n_noises = rows.shape
-    # Each residual uses up one noise. When none is left, a small residual is rounding error.
-    n_left = 0
-    for k in range(n_noises):
-        n_left += weights[k] >= CERTAIN
     for j in range(n_rows):
-        variance, token, is_rounding = 0.0, 0.0, n_left <= 0
+        variance = token = whole = 0.0
         if j >= data.shape[1] or not math.isnan(data[t, j]):
             for k in range(n_noises):
                 value = rows[_VALUE, j, k]
                 if weights[k] >= CERTAIN:
                     variance += weights[k] * value * value
-                    is_rounding &= abs(value) <= _EXHAUSTED * rows[_SIZE, j, k]
+                    whole += weights[k] * rows[_SIZE, j, k] ** 2
                 else:
                     token += weights[k] * value * value
-        is_real = not (is_rounding or variance < CERTAIN)
+        is_real = not variance < CERTAIN
+        if is_real and variance < _SUSPECT * whole:
+            is_real = not _is_residue(rows, weights, variances, gains, j)
         variance = variance if is_real else token
         variances[j] = 0.0 if variance < _SMALLEST_VARIANCE else variance
-        n_left -= is_real
+        if not is_real:  # a token stays one, whatever the units of the components
+            variances[j] = min(variances[j], _LARGEST_TOKEN)
         for k in range(0 if is_real else n_noises):
             rows[_VALUE, j, k] *= weights[k] < CERTAIN
         for i in range(n_rows):
@@ -244,6 +254,39 @@ def _orthogonalise(
             for k in range(n_noises):
                 term = gain * rows[_VALUE, j, k]
                 _put(rows, i, k, rows[_VALUE, i, k] - term, max(rows[_SIZE, i, k], abs(term)))
+
+
+@inlined
+def _is_residue(rows: Floats, weights: Floats, variances: Floats, gains: Floats, j: int) -> bool:
+    """Whether all that is left of row j is rounding error, its own or that of the rows above.
+
+    More is allowed if the row's noises are used up. It is orthogonal to the residuals above it, so
+    each of those that involves no other noise uses up one. The count alone will not do, since one
+    of them may itself be rounding error.
+    """
+    n_left, largest = 0, 0.0
+    for k in range(len(weights)):
+        if weights[k] >= CERTAIN and rows[_SIZE, j, k] > 0:
+            size = rows[_SIZE, j, k]
+            for i in range(j):
+                size = max(size, abs(gains[j, i]) * rows[_SIZE, i, k])
+            n_left, largest = n_left + 1, max(largest, abs(rows[_VALUE, j, k]) / size)
+    for i in range(j):
+        is_within = variances[i] >= CERTAIN
+        for k in range(len(weights)):
+            is_within &= weights[k] < CERTAIN or rows[_SIZE, j, k] > 0 or rows[_VALUE, i, k] == 0
+        n_left -= is_within
+    return largest <= (_ROW_CANCELLED if n_left > 0 else _EXHAUSTED)
+
+
+@inlined
+def _token(rows: Floats, weights: Floats, j: int) -> float:
+    """The least variance to give the residual of row j."""
+    total = 0.0
+    for k in range(len(weights)):
+        if weights[k] < CERTAIN:
+            total += weights[k] * rows[_SIZE, j, k] ** 2
+    return min(max(_TOKEN_SHARE * total, _LEAST_TOKEN), _LARGEST_TOKEN)
 
 
 @inlined
@@ -274,6 +317,28 @@ def _predict(
 
 
 @inlined
+def _size_of_prediction(
+    beliefs: Floats,
+    i: int,
+    moves: Floats,
+    move: int,
+    is_moving: bool,
+    sensors: Floats,
+    sensor: int,
+    j: int,
+) -> float:
+    """The size of the terms whose sum is the mean of observed component j."""
+    d, p = beliefs.shape[1], sensors.shape[1]
+    total = abs(sensors[sensor, j, OFFSET])
+    for k in range(d):
+        size = abs(moves[move, k, OFFSET] if is_moving else beliefs[i, k, OFFSET])
+        for m in range(d if is_moving else 0):
+            size += abs(moves[move, k, FACTOR + d + m] * beliefs[i, m, OFFSET])
+        total += abs(sensors[sensor, j, FACTOR + p + k]) * size
+    return total
+
+
+@inlined
 def _condition(
     data: Floats,
     t: int,
@@ -281,6 +346,7 @@ def _condition(
     variances: Floats,
     log_variances: Floats,
     gains: Floats,
+    terms: Floats,
     means: Floats,
 ) -> float:
     """Shift the means by each observed component in turn, and return the log-density.
@@ -294,7 +360,7 @@ def _condition(
         innovation = data[t, j] - means[j]
         if variances[j] >= CERTAIN:
             log_density -= 0.5 * (_LOG_2PI + log_variances[j] + innovation**2 / variances[j])
-        elif not _is_rounding(abs(innovation), data, t, j, d, gains):
+        elif not _is_rounding(abs(innovation), data, t, j, d, gains, terms):
             return -math.inf
         for i in range(j + 1, len(means)):
             means[i] += gains[i, j] * innovation
@@ -302,16 +368,18 @@ def _condition(
 
 
 @inlined
-def _is_rounding(gap: float, data: Floats, t: int, j: int, d: int, gains: Floats) -> bool:
+def _is_rounding(
+    gap: float, data: Floats, t: int, j: int, d: int, gains: Floats, terms: Floats
+) -> bool:
     """Whether `gap` is small beside the values of component `j`, or of those that determine it.
 
     The value itself is no guide to the rounding error in its prediction, since it may be zero.
+    `terms` has the size of what was added up to predict each component.
     """
-    size, n_seen = 0.0, 0
+    allowed, n_seen = _OLD_AGREEMENT * terms[j], 0
     for i in range(j):
         if not math.isnan(data[t, i]):
-            size += abs(gains[j, i] * data[t, i])
-    allowed = _AGREEMENT * size
+            allowed += abs(gains[j, i]) * (_AGREEMENT * abs(data[t, i]) + _OLD_AGREEMENT * terms[i])
     while t >= 0 and not gap <= allowed:
         if not math.isnan(data[t, j]):
             share = _AGREEMENT if n_seen <= d else _OLD_AGREEMENT

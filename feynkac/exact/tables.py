@@ -8,6 +8,8 @@ as the columns ``[offset, weights, factor, matrix]``. A *belief* is a table with
 of tables has one for each step, and its last one serves for all later steps.
 """
 
+import math
+
 import numpy as np
 
 from feynkac.arrays import Floats
@@ -19,6 +21,8 @@ CERTAIN = 1e-220
 
 # A share of a variance that is left this small by the other components is rounding error.
 _EXPLAINED = 1e-13
+# So is a correlation this small.
+_UNCORRELATED = 1e-15
 
 
 def tabulate(offsets: Floats, covariances: Floats, matrices: Floats) -> Floats:
@@ -62,7 +66,9 @@ def _factorise(covariance: Floats, remainder: Floats, table: Floats) -> None:
             return
         weight = table[column, WEIGHTS] = remainder[pivot, pivot]
         for i in range(k):
-            table[i, FACTOR + column] = remainder[i, pivot] / weight
+            scale = math.sqrt(covariance[i, i]) * math.sqrt(covariance[pivot, pivot])
+            is_noise = abs(remainder[i, pivot]) <= _UNCORRELATED * scale
+            table[i, FACTOR + column] = 0.0 if is_noise else remainder[i, pivot] / weight
         for i in range(k):
             for j in range(k):
                 term = weight * table[i, FACTOR + column] * table[j, FACTOR + column]

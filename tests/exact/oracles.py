@@ -1,5 +1,6 @@
 """Independent exact answers for linear Gaussian models."""
 
+import decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -93,3 +94,34 @@ def assert_close(actual, expected, tolerance=1e-8):
     assert np.shape(actual) == np.shape(expected)
     bound = tolerance * np.abs(expected).max() + 1e-12 * tolerance
     np.testing.assert_allclose(actual, expected, rtol=0, atol=bound, equal_nan=False)
+
+
+def filter_in_decimals(matrix, shocks, sensor, noises, start, is_missing, rng):
+    """Simulate and filter with 200 digits, from mean 1 and the roots of the three covariances.
+
+    Returns, for each step: the data, the log-likelihood so far, the filtered mean and variance,
+    and which observed values were not certain.
+    """
+    exact = np.vectorize(decimal.Decimal, otypes=[object])
+    matrix, sensor, p, rows = exact(matrix), exact(sensor), len(sensor), []
+    shocks, noises, start = (exact(np.pad(r, ((0, 0), (0, 1)))) for r in (shocks, noises, start))
+
+    def draw(root):
+        return root @ exact(rng.normal(size=root.shape[1]))
+
+    with decimal.localcontext(prec=200):
+        x, mean, cov, log_z = 1 + draw(start), exact(np.ones(len(start))), start @ start.T, 0.0
+        for gaps in is_missing:
+            y, both = sensor @ x + draw(noises), np.vstack([sensor, exact(np.eye(len(x)))])
+            mean, cov, is_news = both @ mean, both @ cov @ both.T, np.zeros(p, bool)
+            cov[:p, :p] += noises @ noises.T
+            for j in np.flatnonzero(~gaps):
+                if (variance := cov[j, j]) > 1e-100:
+                    gain, gap, is_news[j] = cov[j] / variance, y[j] - mean[j], True
+                    log_z -= (np.log(2 * np.pi * float(variance)) + float(gap**2 / variance)) / 2
+                    mean, cov = mean + gain * gap, cov - np.outer(gain, cov[j])
+            mean, cov = mean[p:], (cov + cov.T)[p:, p:] / 2
+            rows.append((np.where(gaps, np.nan, y), log_z, mean, cov.diagonal(), is_news))
+            x, mean = matrix @ x + draw(shocks), matrix @ mean
+            cov = matrix @ cov @ matrix.T + shocks @ shocks.T
+    return [np.array(column, float) for column in zip(*rows, strict=True)]

@@ -53,6 +53,7 @@ class ExactInner(Inner[Linear]):
             kalman = Kalman(real, builder.observations)
         except Exception:  # each row will raise this for itself
             return None, []
+        kalman.check_rounding()
         distinct: dict[int, System] = {}
         systems = []
         for span in spans(builder.observations.units, 0, len(builder.observations)):
