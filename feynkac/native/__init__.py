@@ -8,6 +8,7 @@ from feynkac.native.jit import (
     inlined,
     native,
     part_of_caller,
+    woven,
 )
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "inlined",
     "native",
     "part_of_caller",
+    "woven",
 ]

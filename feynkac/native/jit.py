@@ -55,6 +55,14 @@ def inlined(function: Callable[..., ResultT]) -> Native[ResultT]:
     return _compiled(function, _nrt=True, forceinline=True, no_cpython_wrapper=True)
 
 
+def woven(function: Callable[..., ResultT]) -> Native[ResultT]:
+    """`borrowing` for a helper whose machine code is copied into its native callers.
+
+    Where a caller's arrays have constant sizes, the helper's loops over them then disappear.
+    """
+    return _compiled(function, _nrt=False, forceinline=True)
+
+
 def callable_natively(function: FunctionT) -> FunctionT:
     """Leave `function` to the interpreter when Python calls it, but let `native` code call it."""
     register_jitable(function)

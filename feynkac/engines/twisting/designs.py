@@ -14,7 +14,7 @@ from feynkac.arrays import Floats
 from feynkac.engines.clouds import stride_for
 from feynkac.engines.twisting.gaussians import absorb, along_axes, clear, diagonalise, whiten
 from feynkac.feynman_kac.tilting import CENTRE, CURVATURE, SLOPE
-from feynkac.native import borrowing
+from feynkac.native import woven
 
 # Each line, in sds. The fit is by least squares with Gaussian weights, which leaves out the two
 # points at each end. They only look for mass that the Gaussian misses.
@@ -46,7 +46,7 @@ def unit_points(d: int) -> Floats:
     return padded
 
 
-@borrowing
+@woven
 def orient(law: Floats, guide: Floats, scale: float, frame: Floats, work: Floats) -> None:
     """Write a frame for `law`, shrunk by `scale`, along the principal axes of a quadratic `guide`.
 
@@ -65,7 +65,7 @@ def orient(law: Floats, guide: Floats, scale: float, frame: Floats, work: Floats
         diagonalise(work[0], frame)
 
 
-@borrowing
+@woven
 def place(law: Floats, frame: Floats, points: Floats, previous: Floats, cloud: Floats) -> None:
     """Write the unit `points` in `frame` about the mean of `law` to two clouds.
 
@@ -81,7 +81,7 @@ def place(law: Floats, frame: Floats, points: Floats, previous: Floats, cloud: F
                 out[lane] += frame[j, k] * points[j, lane]
 
 
-@borrowing
+@woven
 def _parabola(values: Floats, axis: int) -> tuple[float, float, float]:
     """The mean, slope and second derivative of `values` along one line, less their middle one."""
     mean = slope = bend = 0.0
@@ -93,7 +93,7 @@ def _parabola(values: Floats, axis: int) -> tuple[float, float, float]:
     return mean, slope, bend
 
 
-@borrowing
+@woven
 def regress(
     values: Floats, law: Floats, frame: Floats, out: Floats, work: Floats
 ) -> tuple[float, float]:
@@ -137,7 +137,7 @@ def regress(
     return 0.0 if misfit < _ROUNDING * size < np.inf else misfit, missed
 
 
-@borrowing
+@woven
 def has_valley(values: Floats, d: int) -> bool:
     """Whether `values` fall and then rise again along one of the `d` lines."""
     for axis in range(d):
@@ -151,7 +151,7 @@ def has_valley(values: Floats, d: int) -> bool:
     return False
 
 
-@borrowing
+@woven
 def linearise(
     moved: Floats, law: Floats, frame: Floats, slopes: Floats, noise: Floats, work: Floats
 ) -> float:
@@ -189,7 +189,7 @@ def linearise(
     return worst
 
 
-@borrowing
+@woven
 def _pool(draws: Floats, law: Floats, v: Floats) -> None:
     """Add the mean and covariance of `draws`, one a column, to a `law` that has none."""
     n = draws.shape[1]

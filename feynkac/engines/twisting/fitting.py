@@ -37,7 +37,7 @@ def fitted(subject: Twisted, engine: Engine) -> Twisted:
     for task in _TASKS:
         if (program := engine.compile(subject, task, 0, len(table), layout, is_live=True)) is None:
             points = unit_points(table.shape[-1])
-            room = passes.new_room(sweeps.new_job(1), points, layout.width, len(table))
+            room = passes.new_room.py_func(sweeps.new_job(1), points, layout.width, len(table))
             probes = (functools.partial(_on_numpy, subject, each, layout) for each in _TASKS)
             with np.errstate(all="ignore"):
                 passes.fit(passes.Probes(*probes), table, room)
@@ -98,7 +98,8 @@ def _fit_natively(
     programs: Indices, tables: Floats, layout: Layout, n_threads: int, memory: object
 ) -> None:
     points = unit_points(tables.shape[-1])
-    arguments = sweeps.new_job(1), points, layout.width, programs, tables
+    width = None if len(points) == 1 else layout.width
+    arguments = sweeps.new_job(1), points, width, programs, tables
     work = _WORK_PER_POINT * points.size * tables.shape[1]
     serve_all(passes.fit_all, arguments, len(tables), work, n_threads, memory=memory)
 

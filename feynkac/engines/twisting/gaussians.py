@@ -11,13 +11,13 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.feynman_kac.tilting import CENTRE, CURVATURE, SLOPE
-from feynkac.native import borrowing
+from feynkac.native import woven
 
 _ROUNDING = 1e-13
 _MAX_SWEEPS = 8
 
 
-@borrowing
+@woven
 def blend(source: Floats, share: float, out: Floats) -> None:
     """Move `out` a `share` of the way to `source`. With a share of 1 it becomes a copy."""
     for i in range(out.shape[0]):
@@ -25,7 +25,7 @@ def blend(source: Floats, share: float, out: Floats) -> None:
             out[i, j] = share * source[i, j] + ((1 - share) * out[i, j] if share < 1 else 0.0)
 
 
-@borrowing
+@woven
 def clear(out: Floats) -> None:
     """Fill a matrix with zeros."""
     for i in range(out.shape[0]):
@@ -33,7 +33,7 @@ def clear(out: Floats) -> None:
             out[i, j] = 0.0
 
 
-@borrowing
+@woven
 def absorb(law: Floats, v: Floats) -> None:
     """Add v vᵀ to the covariance of `law`, by Givens rotations, which use up `v`."""
     size = 0.0
@@ -50,7 +50,7 @@ def absorb(law: Floats, v: Floats) -> None:
                 law[1 + j, k], v[k] = cos * old + sin * v[k], cos * v[k] - sin * old
 
 
-@borrowing
+@woven
 def whiten(law: Floats, v: Floats) -> None:
     """Replace `v` by its coordinates along the axes of `law`, which are 0 along a missing one."""
     for j in range(len(v)):
@@ -59,7 +59,7 @@ def whiten(law: Floats, v: Floats) -> None:
         v[j] = v[j] / law[1 + j, j] if law[1 + j, j] else 0.0
 
 
-@borrowing
+@woven
 def distance(law: Floats, other: Floats, v: Floats) -> float:
     """How many sds of `law` the mean of `other` is from its own. `v` is working space."""
     for j in range(len(v)):
@@ -71,7 +71,7 @@ def distance(law: Floats, other: Floats, v: Floats) -> float:
     return math.sqrt(total)
 
 
-@borrowing
+@woven
 def along_axes(quadratic: Floats, law: Floats, out: Floats) -> None:
     """Write R A Rᵀ: the curvature of `quadratic` in the coordinates of the axes of `law`."""
     d = len(out)
@@ -85,7 +85,7 @@ def along_axes(quadratic: Floats, law: Floats, out: Floats) -> None:
                 out[i, j] += bent * law[1 + j, k]
 
 
-@borrowing
+@woven
 def diagonalise(matrix: Floats, frame: Floats) -> None:
     """Make the symmetric `matrix` diagonal by Jacobi's rotations, and turn the rows of `frame` too.
 
@@ -110,14 +110,14 @@ def diagonalise(matrix: Floats, frame: Floats) -> None:
             return
 
 
-@borrowing
+@woven
 def _rotate(rows: Floats, p: int, q: int, cos: float, sin: float) -> None:
     for k in range(rows.shape[1]):
         a, b = rows[p, k], rows[q, k]
         rows[p, k], rows[q, k] = cos * a - sin * b, sin * a + cos * b
 
 
-@borrowing
+@woven
 def advance(
     before: Floats, slopes: Floats, noise: Floats, quadratic: Floats, after: Floats, work: Floats
 ) -> None:
@@ -153,7 +153,7 @@ def advance(
         absorb(after, axes[i])
 
 
-@borrowing
+@woven
 def _narrow(law: Floats, quadratic: Floats, factor: Floats, out: Floats) -> None:
     """Write the axes C⁻¹ R of `law` tilted by `quadratic`, where C Cᵀ = I + R A Rᵀ."""
     along_axes(quadratic, law, factor)

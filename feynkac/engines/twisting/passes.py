@@ -17,10 +17,18 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.queues import claim, finish
 from feynkac.engines.sweeps import Runnable, Tally, new_job_like, new_tally, sweep
-from feynkac.engines.twisting.designs import MIDDLE, has_valley, linearise, orient, place, regress
+from feynkac.engines.twisting.designs import (
+    MIDDLE,
+    has_valley,
+    linearise,
+    orient,
+    place,
+    regress,
+    unit_points,
+)
 from feynkac.engines.twisting.gaussians import advance, blend, clear, distance
 from feynkac.feynman_kac.tilting import CURVATURE, LEVEL, SHARE
-from feynkac.native import borrowing, callable_natively, native, part_of_caller
+from feynkac.native import inlined, native, part_of_caller, woven
 
 # Distances are in sds of a design, and misfits in units of log-likelihood.
 _WILD, _SHRINKAGE, _MAX_SHRINKS = 2.0, 0.3, 25  # a design with a greater misfit is made smaller
@@ -34,6 +42,7 @@ _UNSETTLED = 30.0  # times that gain, still to be had after the last pass
 _HARMLESS_MISFIT, _PER_MISFIT, _PER_ROOT_OF_MISSED = 0.1, 2.5, 3.0
 _IF_UNSURE, _LEAST_SHARE, _FADING = 0.5, 0.02, 0.8
 _MOST_FOR_ONE_MODE, _FOR_MODES, _USUAL_DEPARTURE = 0.3, 0.5, 2.0
+_SCALAR_STRIDE = unit_points(1).shape[1]
 
 
 class Probes(NamedTuple):
@@ -82,14 +91,21 @@ class Visit(NamedTuple):
     has_modes: bool
 
 
-@callable_natively
-def new_room(job: Indices, points: Floats, width: int, n_steps: int) -> Room:
-    """Room for a state of `width` components, whose twist is probed at the unit `points`."""
-    d, stride = points.shape
+@inlined
+def new_room(job: Indices, points: Floats, width: int | None, n_steps: int) -> Room:
+    """Room for a state of `width` components, whose twist is probed at the unit `points`.
+
+    A `width` of `None` says that state and twist have one. numba then compiles the passes anew,
+    with every size a constant, so that no loop is left in the algebra.
+    """
+    if width is None:
+        d, stride, n_columns = 1, _SCALAR_STRIDE, 1
+    else:
+        d, stride, n_columns = points.shape[0], points.shape[1], width
     return Room(
         new_tally(new_job_like(job, stride), 0, 0),
         points,
-        np.zeros((2, 1 + width, stride)),
+        np.zeros((2, 1 + n_columns, stride)),
         np.zeros((2 + d + d * (d + 1) // 2, stride)),
         np.zeros((d, 2 * d)),
         np.zeros((3, d, d)),
@@ -109,7 +125,7 @@ def fit_all(
     queue: Indices,
     job: Indices,
     points: Floats,
-    width: int,
+    width: int | None,
     programs: Indices,
     tables: Floats,
 ) -> bool:
@@ -200,7 +216,7 @@ def _go_backward(probes: Probes, table: Floats, room: Room) -> int:
     return first_doubt
 
 
-@borrowing
+@woven
 def _go_forward(table: Floats, damping: float, room: Room) -> float:
     """Move the designs towards the laws of the twisted chain.
 
@@ -223,7 +239,7 @@ def _go_forward(table: Floats, damping: float, room: Room) -> float:
     return min(gain / worthwhile, 1e300)
 
 
-@callable_natively
+@part_of_caller
 def _visit(probes: Probes, t: int, out: Floats, room: Room) -> Visit:
     """Fit `out` to log g_t η_{t+1}, and linearise the next transition, around the design of `t`.
 
@@ -253,13 +269,13 @@ def _visit(probes: Probes, t: int, out: Floats, room: Room) -> Visit:
     return Visit(np.nan if status else -np.inf, 1.0, _WILD, 1.0, bend, has_modes)
 
 
-@borrowing
+@woven
 def _trusted(misfit: float) -> float:
     """How far a fit can be followed, if its error grows as the cube of the distance."""
     return 3.0 if misfit > 0.1 else (2.7 / (misfit + 1e-30)) ** (1 / 3)
 
 
-@borrowing
+@woven
 def _approach(design: Floats, goal: Floats, limit: float, damping: float, v: Floats) -> float:
     """Move `design` towards `goal`, its mean by `limit` sds at most. Return how far it was."""
     length, change = distance(design, goal, v), 0.0
@@ -271,7 +287,7 @@ def _approach(design: Floats, goal: Floats, limit: float, damping: float, v: Flo
     return math.sqrt(length * length + 2 * change)
 
 
-@borrowing
+@woven
 def _settle_shares(table: Floats, first_doubt: int, gain: float, room: Room) -> None:
     """Turn each step's doubt into a share, and spread it to the steps that it misleads.
 
