@@ -4,9 +4,11 @@ A new filter is a line in `FILTERS`, and a new model a `Case` in `cases`.
 """
 
 import functools
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 
 import feynkac as fk
 from tests.benchmarks import problems
@@ -149,17 +151,57 @@ def _times(entries, name):
 
 
 def twisted_sampler(bench):
-    """The sizes give both filters' log Z a variance of about 0.2 at the posterior's mode."""
-    sizes = {"n_theta": bench.size(48, 16), "n_moves": bench.size(2, 1)}
-    entries = {
-        inner: bench.entry("tempered_thalamus", inner=inner, n_x=n_x, **sizes)
-        for inner, n_x in (("Twisted", 32), ("Bootstrap", bench.size(15_000, 1000)))
+    """Each filter has about the `n_x` at which its squared errors × time are least.
+
+    The sampler chooses its own number of moves. Too few runs fit in the time to show their spread,
+    so the errors are those that each run reports, and the grid posterior checks them.
+    """
+    work, n_theta = "`TemperedSMC` on the thalamus", bench.size(64, 16)
+    plans = {"Twisted": (64, bench.size(6, 1)), "Bootstrap": (2048, bench.size(4, 1))}
+    exact, seconds, costs = thalamus_posterior(), {}, {}
+    for inner, (n_x, n_runs) in plans.items():
+        entry = bench.entry("tempered_thalamus", inner=inner, n_x=n_x, n_theta=n_theta)
+        entry.warm_up = {"n_x": 32, "n_theta": 16, "n_moves": 1}
+        entry.warm()
+        entry.rounds = [entry.call() for _ in range(n_runs)]
+        bench.record(work, inner, seconds=entry.rounds, answers=entry.answers)
+        estimates, errors = np.transpose(entry.answers, (1, 2, 0))
+        seconds[inner], squares = np.mean(entry.rounds), np.mean(errors**2, axis=1)
+        costs[inner] = squares * seconds[inner]
+        for (name, value), found, square in zip(exact.items(), estimates, squares, strict=True):
+            both = {inner: SimpleNamespace(answers=found), "grid": SimpleNamespace(answers=[value])}
+            bench.check(
+                f"{work}, `{inner}`", both, answer=name, within=4 * (square / n_runs) ** 0.5
+            )
+    times = seconds["Bootstrap"], seconds["Twisted"]
+    for name, gain in zip(exact, costs["Bootstrap"] / costs["Twisted"], strict=True):
+        measure = f"{work}, {name}, squared error × time: `Bootstrap` over `Twisted`"
+        bench.figure(measure, gain, at_least(10), times=times)
+
+
+def thalamus_posterior():
+    """The answers of the job `tempered_thalamus`, by quadrature over states and parameters."""
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    # This part of the prior's rectangle reaches five posterior sds from the mean, or its edge.
+    rhos, variances, area = 0.9955 + 0.0045 * nodes, 0.115 + 0.065 * nodes, 0.0045 * 0.065
+    x, spacing = np.linspace(-16, 2, 91, retstep=True)
+    counts = np.asarray(fk.datasets.thalamus())
+    likelihoods = stats.binom.pmf(counts[:, None], 50, special.expit(x))
+    log_z = np.zeros((len(rhos), len(variances)))
+    for row, rho in zip(log_z, rhos, strict=True):
+        moves = spacing * stats.norm.pdf(x, rho * x[:, None], np.sqrt(variances)[:, None, None])
+        law = np.tile(spacing * stats.norm.pdf(x), (len(variances), 1))
+        for likelihood in likelihoods:
+            total = law @ likelihood
+            row += np.log(total)
+            law = ((law * likelihood / total[:, None])[:, None] @ moves)[:, 0]
+    log_mass = log_z + np.log(np.outer(weights, weights) * area / (0.1 * 0.5))
+    mass = special.softmax(log_mass)
+    return {
+        "mean of 1000 ρ": 1000 * mass.sum(axis=1) @ rhos,
+        "mean of 1000 × variance": 1000 * mass.sum(axis=0) @ variances,
+        "log-evidence": special.logsumexp(log_mass),
     }
-    entries["Bootstrap"].warm_up = {"n_x": 32}
-    work = "`TemperedSMC` on the thalamus at equal noise: `Bootstrap` over `Twisted`"
-    twisted, plain = bench.race(work, entries, n_rounds=1)
-    bench.check(work, entries, answer="log-evidence")
-    bench.figure(work, plain / twisted, at_least(10), times=(plain, twisted))
 
 
 def rows(case, entries):

@@ -23,7 +23,7 @@ def measure(job, options, seed, min_seconds):
         start = time.perf_counter()
         answer = work()
         seconds.append(time.perf_counter() - start)
-        answers.append(float(answer))
+        answers.append(answer if isinstance(answer, list) else float(answer))
     return seconds, answers
 
 

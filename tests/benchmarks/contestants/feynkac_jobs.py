@@ -107,10 +107,17 @@ def arma(seed, data):
 
 
 def tempered_thalamus(seed, inner, **sizes):
+    """The answer is the posterior means in thousandths and the log-evidence; then their errors."""
     prior = {"rho": dist.Uniform(0.9, 1), "variance": dist.Uniform(0, 0.5)}
     options = {"inner": getattr(fk, inner), "engine": COMPILED, "rng": seed} | sizes
     counts = fk.datasets.thalamus()
-    return lambda: fk.TemperedSMC(MODELS["thalamus"], prior, counts, **options).run().log_z
+
+    def work():
+        fit = fk.TemperedSMC(MODELS["thalamus"], prior, counts, **options).run()
+        pairs = (fit.posterior.mean, fit.log_z), (fit.posterior.mean_error, fit.log_z_error)
+        return [[*(1000 * means[name] for name in prior), log_z] for means, log_z in pairs]
+
+    return work
 
 
 def quickstart(seed, is_counted=False):
