@@ -1,5 +1,6 @@
 """Sphinx settings. The build needs no network, and runs every tutorial."""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -21,15 +22,17 @@ extensions = [
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 html_theme, html_title, html_show_copyright = "furo", "feynkac", False
+html_static_path, html_css_files = ["_static"], ["feynkac.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 600, True
 nb_merge_streams = True
+os.environ.pop("MPLBACKEND", None)  # under any backend but the notebooks' own, no plot is shown
 
 nitpicky, default_role = True, "py:obj"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_param, napoleon_use_rtype = False, False
+napoleon_google_docstring, napoleon_use_param, napoleon_use_rtype = False, False, False
 napoleon_custom_sections = [("Attributes", "params_style")]
 
 shutil.rmtree(DOCS / "tutorials", ignore_errors=True)
