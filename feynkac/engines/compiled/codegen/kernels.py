@@ -67,7 +67,8 @@ class _Writer:
         """How many passes this vector has begun in all its "repeat" loops."""
         self.n_coordinates = Variable(code.constant(0, "i"))
         """How many coordinates of its quasi-random points this vector has used."""
-        self.is_alive = code.constant(1, "b")
+        self.is_searching: Vector | None = None
+        """Inside a "loop", the live particles that are not yet done."""
         draws = (i for i, node in enumerate(self.nodes) if node[0] in DRAWS)
         self.draw_numbers = {position: number for number, position in enumerate(draws)}
 
@@ -75,8 +76,6 @@ class _Writer:
         shared, by_particle = self._schedule()
         self._write_nodes(iter(shared))
         with self.code.each_vector(self.begin, self.end) as self.first:
-            old = self.source.load(self.first, "f", self.code.lanes)
-            self.is_alive = old > -math.inf
             self.n_passes.set(self.code.constant(0, "i"))
             self.n_coordinates.set(self.code.constant(0, "i"))
             self._write_nodes(iter(by_particle))
@@ -84,8 +83,8 @@ class _Writer:
                 state = self._storable(self.values[position])
                 self.target.store(self._place(column), state.spread(self.code.lanes))
             log_weight = self.values[self.graph.log_weight].to("f")
-            self._fail_unless(log_weight < math.inf, BAD_WEIGHT)
-            self.target.store(self.first, select(self.is_alive, old - self.shift + log_weight, old))
+            log_weight = self._checked(log_weight, log_weight < math.inf, BAD_WEIGHT)
+            self.target.store(self.first, self._old_log_weight() - self.shift + log_weight)
         self.code.give(self.code.constant(0, "i"))
 
     def _storable(self, state: Vector) -> Vector:
@@ -95,9 +94,7 @@ class _Writer:
             self._fail_unless(is_exact, HUGE_STATE)
         if state.kind != "f":
             return state.to("f")
-        self._fail_unless(state == state, BAD_STATE)
-        # A dead particle's state is never checked, so it must not be allowed to turn NaN.
-        return select(state == state, state, 0.0)
+        return self._checked(state, state == state, BAD_STATE)
 
     def _schedule(self) -> tuple[list[int], list[int]]:
         """The nodes that matter: those computed once a step, and those once a particle."""
@@ -151,16 +148,16 @@ class _Writer:
                 carry.set(self.values[position].to(carry.get().kind))
 
     def _write_loop(self, start: int, positions: Iterator[int]) -> None:
-        carries, outer = self._begin_carries(start), self.is_alive
-        is_active, limit = Variable(outer), self.values[self.nodes[start][2]]
+        carries, outer = self._begin_carries(start), self.is_searching
+        is_active, limit = Variable(self._is_alive()), self.values[self.nodes[start][2]]
         with self.code.loop() as (number, go_on):
-            self.is_alive = is_active.get() & (number < limit)
-            go_on(self.is_alive)
+            self.is_searching = is_searching = is_active.get() & (number < limit)
+            go_on(is_searching)
             done, *following = (self.values[i] for i in self._write_nodes(positions)[2:])
             for carry, value in zip(carries, following, strict=True):
-                carry.set(value, where=self.is_alive)
-            is_active.set(self.is_alive & ~done)
-        self.is_alive = outer
+                carry.set(value, where=is_searching)
+            is_active.set(is_searching & ~done)
+        self.is_searching = outer
 
     def _write_node(self, position: int, node: Node) -> Vector:
         operation, kind = node[:2]
@@ -226,5 +223,25 @@ class _Writer:
         return self.stride * (column + 1) + self.first
 
     def _fail_unless(self, condition: Vector, status: int) -> None:
-        with self.code.when(self.is_alive & ~condition):
+        with self.code.when(~condition), self.code.when(self._is_alive() & ~condition):
             self.code.give(self.code.constant(status, "i"))
+
+    def _checked(self, value: Vector, is_valid: Vector, status: int) -> Vector:
+        """`value`, which must be valid for live particles. Dead ones get 0 where it is not."""
+
+        def harmless() -> Vector:
+            self._fail_unless(is_valid, status)
+            return value.full(0.0)
+
+        return maths.patched(value, ~is_valid, harmless)
+
+    def _is_alive(self) -> Vector:
+        if self.is_searching is not None:
+            return self.is_searching
+        if self.first is self.begin:  # the loop over the particles has not begun
+            return self.code.constant(1, "b")
+        return self._old_log_weight() > -math.inf
+
+    def _old_log_weight(self) -> Vector:
+        """Read where it is needed, since to keep it at hand would cost registers."""
+        return self.source.load(self.first, "f", self.code.lanes)

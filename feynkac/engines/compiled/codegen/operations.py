@@ -48,6 +48,8 @@ def _divmod(a: Vector, b: Vector) -> tuple[Vector, Vector]:
 
 def _extreme(beats: Callable[[Any, Any], Vector], *, keeps_nan: bool) -> Callable[..., Vector]:
     def extreme(a: Vector, b: Vector) -> Vector:
+        if not keeps_nan and b.width < a.width:  # one instruction, unless the shared value is NaN
+            return maths.patched(select(beats(a, b), a, b), b != b, lambda: a)
         return select(beats(a, b) | (a != a if keeps_nan else b != b), a, b)
 
     return extreme

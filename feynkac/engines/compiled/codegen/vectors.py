@@ -179,7 +179,9 @@ class Vector:
         """Whether any lane is true."""
         if self.width == 1:
             return self
-        flags = self.folded(operator.or_, self.code.module.target.register_width).to("flag")
+        target = self.code.module.target  # a mask register holds the flags of a whole vector
+        width = self.width if target.has_mask_registers else target.register_width
+        flags = self.folded(operator.or_, width).to("flag")
         return self.code.call(f"llvm.vector.reduce.or.v{flags.width}i1", "b", 1, flags)
 
     def load(self, offset: Any, kind: str, width: int = 1) -> "Vector":
@@ -362,7 +364,8 @@ class Function:
     def __str__(self) -> str:
         head = f"{self.result.type} @{self.name}({', '.join(map(str, self.parameters))})"
         body = "\n".join([*self.slots, *self.lines, "unreachable"])
-        return f"define {head} nounwind {{\n{body}\n}}"
+        # Without a frame pointer the stack may stay unaligned, and spilled vectors are slow.
+        return f'define {head} nounwind "frame-pointer"="all" {{\n{body}\n}}'
 
 
 def aligned(*operands: Any) -> list[Vector]:
