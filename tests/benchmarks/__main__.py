@@ -13,6 +13,7 @@ from pathlib import Path
 
 from tests.benchmarks import (
     against_peers,
+    against_release,
     choosing,
     epidemics,
     fitting,
@@ -31,6 +32,8 @@ USUAL = [
     against_peers.sir,
     against_peers.pmmh,
     against_peers.backward,
+    against_release.release,
+    against_release.release_startup,
     fitting.small_filters,
     fitting.exact_filters,
     fitting.streaming,

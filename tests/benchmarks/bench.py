@@ -22,7 +22,7 @@ TITLES = {
     "setting": "Hardware and versions",
     "peers": "Warm times, and each peer's time over ours",
     "first calls": "First calls, compilation included",
-    "release": "Fitting: the last release's time over ours",
+    "release": "The last release's time over ours",
     "epidemics": "Compartment models",
     "evidence": "Fitting: variance of the log-evidence × time (lower is better)",
     "figures": "Overheads and baselines",
