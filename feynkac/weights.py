@@ -66,7 +66,7 @@ def weighted_moments(weights: ArrayLike, values: ArrayLike) -> tuple[Floats, Flo
     """
     w, x = _counted(weights, values)
     total = w.sum()
-    x = np.ascontiguousarray(np.moveaxis(x, 0, -1)) if x.ndim > 1 else x
+    x = np.ascontiguousarray(x.transpose(*range(1, x.ndim), 0))
     with np.errstate(invalid="ignore", over="ignore"):
         mean = (w * x).sum(axis=-1) / total
         return mean, (w * np.square(x - mean[..., None])).sum(axis=-1) / total

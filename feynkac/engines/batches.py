@@ -24,6 +24,7 @@ class Filters(NamedTuple):
     clouds: Floats
     """If there is only one, all the filters start from it."""
     records: Floats
+    """Each filter's latest. Or, to be written to, a run of rows for each, one for every step."""
 
 
 class Batch(NamedTuple):
@@ -35,6 +36,11 @@ class Batch(NamedTuple):
     policy: Policy
     start: int
     stop: int
+
+
+def longest_run(size: int, stride: int) -> int:
+    """The most steps that a filter takes at one go, so that Ctrl-C is soon heard."""
+    return max(1, 4 * WORK_PER_CALL // (size * stride))
 
 
 def run_filters(
@@ -52,9 +58,8 @@ def run_filters(
     """
     outcomes, stride = np.zeros((len(batch.keys), 3), np.int64), after.clouds.shape[2]
     job, last = sweeps.new_job(stride), batch.stop
-    longest = max(1, 4 * WORK_PER_CALL // (size * stride))  # so that Ctrl-C is soon heard
     while True:
-        batch = batch._replace(stop=min(last, batch.start + longest))
+        batch = batch._replace(stop=min(last, batch.start + longest_run(size, stride)))
         work, arguments = size * stride * (batch.stop - batch.start), (job, batch, before, after)
         serve_all(
             _filter,
@@ -82,7 +87,8 @@ def _filter(
     after: Filters,
     outcomes: Indices,
 ) -> bool:
-    _, n_rows, stride = after.clouds.shape
+    count, n_rows, stride = after.clouds.shape
+    n_records = len(after.records) // count
     own_job, no_reference = sweeps.new_job_like(job, stride), np.empty((0, 0))
     scratch = new_scratch(own_job, batch.policy.n, n_rows, stride, after.records.shape[1])
     for _ in range(limit):
@@ -97,7 +103,7 @@ def _filter(
                 Steps(batch.keys[f], batch.start, batch.stop, no_reference),
                 before.clouds[f % len(before.clouds)],
                 before.records[f],
-                keep_only(after.clouds[f], after.records[f : f + 1]),
+                keep_only(after.clouds[f], after.records[f * n_records : (f + 1) * n_records]),
                 scratch,
             )
         finish(queue)

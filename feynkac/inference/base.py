@@ -135,18 +135,9 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
         self._pin_identity()
         old = self._state
         try:
-            new = self._take_step(old, Faults(*old.faults.snapshot()) if old else Faults())
-            self._state = new
-            self._summaries.write(self.t, self._summarise() | collect_all(self._collectors, self))
-        except BaseException as error:
-            self._state = old
-            if isinstance(error, StopIteration):
-                raise stray_stop(self.t + 1) from error
-            raise
-        self._problem.engine.warn_if_slow(self._planned_filter_steps())
-        self._warn_of_faults(new.faults)
-        if self._is_finished():
-            self._warn_of_trouble()
+            self._adopt([self._take_step(old, Faults(*old.faults.snapshot()) if old else Faults())])
+        except StopIteration as error:
+            raise stray_stop(self.t + 1) from error
         return self.step
 
     def __repr__(self) -> str:
@@ -184,6 +175,21 @@ class Sampler(Run[StepT, Fit], Generic[StepT, StateT]):
     @abstractmethod
     def _load_state(self, saved: dict[str, Any], step: dict[str, Any], faults: Faults) -> StateT:
         """The state that `_dump_state` was given."""
+
+    def _adopt(self, states: list[StateT]) -> None:
+        """Pass through `states`, one a step, and summarise each. It is all of them or none."""
+        old = self._state
+        try:
+            for self._state in states:
+                row = self._summarise() | collect_all(self._collectors, self)
+                self._summaries.write(self.t, row)
+        except BaseException:
+            self._state = old
+            raise
+        self._problem.engine.warn_if_slow(self._planned_filter_steps())
+        self._warn_of_faults(states[-1].faults)
+        if self._is_finished():
+            self._warn_of_trouble()
 
     def _summarise(self) -> dict[str, Any]:
         """The latest step's row of the summaries, before the collectors add theirs."""

@@ -153,6 +153,10 @@ class Problem:
         request = Request(self.builder, bank, values, keys, stop, with_moments)
         return self.filters.advance(request, faults)
 
+    def glide(self, bank: Bank, values: Floats, keys: Indices, stop: int) -> list[Bank]:
+        """The banks, with moments, after some of the steps up to `stop`; see `Inner.glide`."""
+        return self.filters.glide(Request(self.builder, bank, values, keys, stop, True))
+
     def run(
         self,
         points: Points,

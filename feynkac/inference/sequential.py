@@ -10,6 +10,7 @@ from feynkac.arrays import Floats, Indices
 from feynkac.inference import tempering, tuning
 from feynkac.inference.evidence import Evidence
 from feynkac.inference.faults import Faults
+from feynkac.inference.filter_bank import Bank
 from feynkac.inference.lineage import Lineage
 from feynkac.inference.moves import Population, Target
 from feynkac.inference.problems import Problem
@@ -23,6 +24,7 @@ from feynkac.weights import effective_size, normalise
 _SCOUTING_RATIO, _FIRST_SCOUTING, _FEWEST_SCOUTS = 1.2, 8, 0.1
 _TOO_STEEP, _RUNG, _MAX_RUNGS = 0.4, 0.4, 100
 _MIN_FRESH_SHARE = 0.1
+_PARTICLES_IN_A_CALL = 200_000  # whose step takes as long as Python does to ask for it
 
 
 class Weighted(NamedTuple):
@@ -72,8 +74,7 @@ class Learner(NamedTuple):
         t = old.swarm.population.bank.n_taken
         rates: list[float] = []
         is_due = self.schedule.rule.is_due(t, old.ess / self.n_theta)
-        is_scouting = self._least_ess and not is_due and _is_scouting_time(t)
-        finds = self.scout(old) if is_scouting else None
+        finds = self.scout(old) if not is_due and self._is_eventful(t) else None
         resampled = is_due or (finds is not None and len(finds) > 0)
         if resampled:
             old = self._with_enough_particles(old, t)
@@ -81,19 +82,37 @@ class Learner(NamedTuple):
             target = Target(self.problem, self.faults)
             swarm, rates = rejuvenate(target, old.swarm, old.weights, self.plan, rng, finds)
             old = Weighted.of(swarm)
-        swarm, target = self.advanced(old.swarm), Target(self.problem, self.faults, 0.0, True)
-        log_weights = old.log_weights + target.tempered_part(swarm.population.bank)
-        weights, increment = normalise(log_weights)
-        ess = effective_size(weights)
-        if ess >= _TOO_STEEP * self._least_ess:
-            swarm = swarm._replace(evidence=swarm.evidence.plus(increment))
-            new = Weighted(swarm, log_weights - increment, weights, ess)
-            return Observed(new, increment, rates, resampled)
+        swarm = self.advanced(old.swarm)
+        if observed := self._reweighted(old, swarm.population.bank):
+            return observed._replace(acceptance_rates=rates, resampled=resampled)
         # An observation can be steep just because the filters are too small for it.
         if (larger := self._with_enough_particles(old, t + 1)) is not old:
             old, swarm = larger, self.advanced(larger.swarm)
-        new, increment, more = self._by_degrees(target, swarm, old.log_weights)
+        new, increment, more = self._by_degrees(swarm, old.log_weights)
         return Observed(new, increment, rates + more, resampled or bool(more))
+
+    def glide(self, old: Weighted, count: int) -> list[Observed]:
+        """What `observe` would give for the next `count` steps, for as long as it only reweights.
+
+        The filters take those steps in one call, which is far quicker than one at a time. Only
+        the last result has their clouds.
+        """
+        (points, bank), passed = old.swarm.population, list[Observed]()
+        keys, start = _keys(self.streams, bank.n_x, self.n_theta), bank.n_taken
+        stop = next((t for t in range(start, start + count) if self._is_eventful(t)), start + count)
+        if stop < start + 2 or self._is_eventful(start, old.ess):
+            return []
+        for later in (banks := self.problem.glide(bank, points.values, keys, stop)):
+            is_eventful = self._is_eventful(later.n_taken - 1, old.ess)
+            if is_eventful or not (observed := self._reweighted(old, later)):
+                break
+            passed.append(observed)
+            old = observed.weighted
+        if 0 < len(passed) < len(banks):  # they went too far, and the same keys retrace the steps
+            last = self.problem.glide(bank, points.values, keys, start + len(passed))[-1]
+            swarm = old.swarm._replace(population=Population(points, last))
+            passed[-1] = passed[-1]._replace(weighted=old._replace(swarm=swarm))
+        return passed
 
     def advanced(self, swarm: Swarm) -> Swarm:
         """`swarm` with its filters one step further on."""
@@ -117,10 +136,32 @@ class Learner(NamedTuple):
             return 0.0
         return min(self.schedule.fraction, 0.5) * self.n_theta
 
-    def _by_degrees(
-        self, target: Target, swarm: Swarm, log_weights: Floats
-    ) -> tuple[Weighted, float, list[float]]:
+    @property
+    def _latest_untempered(self) -> Target:
+        """The posterior before the latest observation, with that at a temperature of 0."""
+        return Target(self.problem, self.faults, 0.0, is_by_time=True)
+
+    def _is_eventful(self, t: int, ess: float = math.inf) -> bool:
+        """Whether step `t` begins with a rejuvenation or with scouts, if the ESS is `ess`."""
+        is_due = self.schedule.rule.is_due(t, min(ess / self.n_theta, 1.0))
+        return is_due or (self._least_ess > 0 and _is_scouting_time(t))
+
+    def _reweighted(self, old: Weighted, bank: Bank) -> Observed | None:
+        """Weigh by the step that `bank` has just taken, unless that would leave too few."""
+        log_weights = old.log_weights + self._latest_untempered.tempered_part(bank)
+        weights, increment = normalise(log_weights)
+        if (ess := effective_size(weights)) < _TOO_STEEP * self._least_ess:
+            return None
+        swarm = old.swarm._replace(
+            population=Population(old.swarm.population.points, bank),
+            evidence=old.swarm.evidence.plus(increment),
+        )
+        new = Weighted(swarm, log_weights - increment, weights, ess)
+        return Observed(new, increment, [], False)
+
+    def _by_degrees(self, swarm: Swarm, log_weights: Floats) -> tuple[Weighted, float, list[float]]:
         """Temper the latest observation in, since weighing by it at once would waste the cloud."""
+        target = self._latest_untempered
         bank, total, fraction = swarm.population.bank, 0.0, _RUNG
         rates: list[float] = []
         rng = self.streams.generator("degrees", bank.n_x, bank.n_taken)
@@ -184,6 +225,15 @@ class Learner(NamedTuple):
             Swarm(Population(points, bank), swarm.ellipsoid, evidence, lineage), log_weights
         )
         return new if new.ess >= _MIN_FRESH_SHARE * self.n_theta else None
+
+
+def glide_length(n_quiet: int, n_particles: int) -> int:
+    """How many steps are worth taking at once, after `n_quiet` in which nothing happened.
+
+    A glide of k steps shares out the cost c of a call, and wastes about k steps if it meets a
+    rejuvenation, whose chance is about 1/`n_quiet` a step. So c/k + k/`n_quiet` is made least.
+    """
+    return int(math.sqrt((n_quiet + 1) * (0.3 + _PARTICLES_IN_A_CALL / n_particles)))
 
 
 def _is_scouting_time(t: int) -> bool:

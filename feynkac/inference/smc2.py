@@ -22,7 +22,7 @@ from feynkac.inference.problems import Problem
 from feynkac.inference.proposing import Proposal
 from feynkac.inference.rejuvenation import Swarm, mean_rate
 from feynkac.inference.results import Fit
-from feynkac.inference.sequential import Learner, Weighted
+from feynkac.inference.sequential import Learner, Observed, Weighted, glide_length
 from feynkac.inference.swarms import SwarmSampler
 from feynkac.models.simulation import Forecast, forecast_size
 from feynkac.randomness import Seed, as_generator
@@ -63,6 +63,15 @@ class _State(NamedTuple):
     faults: Faults
     weighted: Weighted
     correction: float = 0.0
+
+    @classmethod
+    def after(cls, old: Weighted, observed: Observed, faults: Faults) -> "_State":
+        new, increment, rates, resampled = observed
+        log_z, (n_taken, n_x) = new.swarm.evidence.log_z, new.swarm.population.bank[:2]
+        step = SMC2Step(
+            n_taken - 1, new.ess, resampled, log_z, increment, mean_rate(rates), len(rates), n_x
+        )
+        return cls(step, faults, new, log_z - (old.swarm.evidence.log_z + increment))
 
     @property
     def swarm(self) -> Swarm:
@@ -168,7 +177,7 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         self._schedule = as_schedule(schedule)
         self._past = Summaries() if keep_history else None
         self._before: Weighted | None = None
-        self._is_updating, self._last_examined = False, -1
+        self._is_updating, self._last_examined, self._last_event = False, -1, -1
         self._first_n_x = tuning.FIRST_N_X if self._n_x == "auto" else self._n_x
         problem.require_memory(self._n_theta, self._first_n_x, 3)
 
@@ -257,13 +266,24 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
     def _take_step(self, state: _State | None, faults: Faults) -> _State:
         learner = self._learner(faults)
         old = state.weighted if state else learner.start(self._first_n_x)
-        new, increment, rates, resampled = learner.observe(old)
+        observed = learner.observe(old)
         self._before = old if self._collectors else None
-        log_z, bank = new.swarm.evidence.log_z, new.swarm.population.bank
-        step = SMC2Step(
-            self.t + 1, new.ess, resampled, log_z, increment, mean_rate(rates), len(rates), bank.n_x
-        )
-        return _State(step, faults, new, log_z - (old.swarm.evidence.log_z + increment))
+        return _State.after(old, observed, faults)
+
+    def _advance(self) -> None:
+        """Between rejuvenations, take several steps at once, unless anyone looks at each."""
+        state, states = self._state, []
+        if state and not self._collectors and type(self).__next__ is SMC2.__next__:
+            left = len(self._problem.observations) - self.t - 1
+            count = min(left, glide_length(self.t - self._last_event, self._n_theta * state.n_x))
+            for observed in self._learner(state.faults).glide(state.weighted, count):
+                states.append(state := _State.after(state.weighted, observed, state.faults))
+            if count > 1 and len(states) < count:
+                self._last_event = self.t + len(states)
+        if states:
+            self._adopt(states)
+        elif next(self).resampled:
+            self._last_event = self.t
 
     def _summarise(self) -> dict[str, Any]:
         state, row, by_name = self._latest(), super()._summarise(), self._problem.prior.by_name

@@ -141,6 +141,13 @@ class Inner(ABC, Generic[PathT]):
             self._run_one_by_one(draft, traces)
         return draft.finished()
 
+    def glide(self, request: Request) -> list[Bank]:
+        """The banks after each of the next steps, if they can be had from one call and none fails.
+
+        There may be fewer than were asked for, or none. Only the last has its clouds.
+        """
+        return []
+
     @abstractmethod
     def follow(
         self, builder: Builder, start: int, trace: Trace
@@ -182,6 +189,11 @@ class Inner(ABC, Generic[PathT]):
     def _forget_rows(self) -> None:
         """Drop what was built for the rows of the last request."""
         self._built = {}
+
+    def _has_rows_of(self, request: Request) -> bool:
+        """Whether the last request had the same model and parameter values."""
+        is_known = self._traces is not None and self._traces.builder is request.builder
+        return is_known and np.array_equal(request.values, self._values)
 
     def _traces_for(self, request: Request) -> Traces[PathT]:
         traces, start = self._traces, request.bank.n_taken

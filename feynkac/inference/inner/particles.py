@@ -6,7 +6,7 @@ import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines import clouds
-from feynkac.engines.batches import REACHED, Batch, Filters, run_filters
+from feynkac.engines.batches import REACHED, Batch, Filters, longest_run, run_filters
 from feynkac.engines.choice import Engine
 from feynkac.engines.clouds import LOG_Z, FilterState
 from feynkac.engines.compiled.graph import Layout
@@ -20,8 +20,8 @@ from feynkac.engines.twisting import fitted_for_all
 from feynkac.errors import ModelError, held_warnings
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.inference.builders import Builder
-from feynkac.inference.filter_bank import Bank
-from feynkac.inference.inner.base import Draft, Inner, Traces
+from feynkac.inference.filter_bank import Bank, failed_records
+from feynkac.inference.inner.base import Draft, Inner, Request, Traces
 from feynkac.randomness import draw_keys
 from feynkac.resampling import multinomial
 from feynkac.schedules import Schedule
@@ -78,6 +78,29 @@ class ParticleInner(Inner[Compiled]):
         built = fitted_for_all(*built, trace, self.engine, self.n_threads)
         programs = compile_for_all(self.engine, *built, start, self._layout if start else None)
         return programs, [] if isinstance(programs, Refusal) else programs.terms
+
+    def glide(self, request: Request) -> list[Bank]:
+        """Compiled filters can glide once they have taken a step with these parameter values."""
+        bank, roster = request.bank, self._roster
+        if roster is None or roster.n_x != bank.n_x or not self._has_rows_of(request):
+            return []
+        is_live = bank.log_likelihood > -np.inf
+        if not roster.addresses[is_live, 0].all() or list(roster.kinds) != [bank.layout]:
+            return []
+        limit = longest_run(max(roster.kinds.values()), bank.clouds.shape[2])
+        count = min(request.stop - bank.n_taken, limit)
+        stop, width = bank.n_taken + count, bank.records.shape[1]
+        after = Filters(np.empty_like(bank.clouds), failed_records(len(is_live) * count, width))
+        addresses = roster.addresses * is_live[:, None]
+        outcomes = self._filter(request._replace(stop=stop), roster, addresses, bank.clouds, after)
+        if np.any(outcomes[is_live, REACHED] != stop):
+            return []
+        after.clouds[~is_live] = 0.0
+        by_step = after.records.reshape(-1, count, width).swapaxes(0, 1).copy()
+        return [
+            Bank(t, bank.n_x, bank.layout, after.clouds[:, : None if t == stop else 0], records)
+            for t, records in enumerate(by_step, bank.n_taken + 1)
+        ]
 
     def states(
         self,
@@ -176,20 +199,12 @@ class ParticleInner(Inner[Compiled]):
     def _run_natively(
         self, draft: Draft, roster: _Roster, addresses: np.ndarray, ready: Iterator[int] | None
     ) -> None:
-        builder, bank, _, keys, stop, _ = draft.request
+        bank, stop = draft.request.bank, draft.request.stop
         for layout in roster.kinds:
             draft.fit(layout, (1 + layout.width, clouds.stride_for(bank.n_x)))
         before = bank.clouds if bank.n_taken else clouds.blank(bank.n_x, layout.width)[None]
-        selection = Selection.of(bank.n_x, self.schedule).for_units(builder.observations.units)
-        outcomes = run_filters(
-            Batch(addresses, keys, selection.policy, bank.n_taken, stop),
-            Filters(before, bank.records),
-            Filters(draft.clouds, draft.records),
-            max(roster.kinds.values()),
-            self.n_threads,
-            roster,
-            ready,
-        )
+        after = Filters(draft.clouds, draft.records)
+        outcomes = self._filter(draft.request, roster, addresses, before, after, ready)
         draft.is_pending &= outcomes[:, REACHED] != stop
         for row in (draft.is_pending & (addresses[:, 0] != 0)).nonzero()[0].tolist():
             reached, status, culprit = outcomes[row].tolist()
@@ -197,6 +212,28 @@ class ParticleInner(Inner[Compiled]):
             program = programs[culprit] or programs.move
             draft.failures[row] = program, program.variant_at(reached), status
             draft.records[row, LOG_Z] = -np.inf
+
+    def _filter(
+        self,
+        request: Request,
+        roster: _Roster,
+        addresses: Indices,
+        before: Floats,
+        after: Filters,
+        ready: Iterator[int] | None = None,
+    ) -> Indices:
+        """Run the programs at `addresses` from the clouds `before`, and return their outcomes."""
+        builder, bank, _, keys, stop, _ = request
+        selection = Selection.of(bank.n_x, self.schedule).for_units(builder.observations.units)
+        return run_filters(
+            Batch(addresses, keys, selection.policy, bank.n_taken, stop),
+            Filters(before, bank.records),
+            after,
+            max(roster.kinds.values()),
+            self.n_threads,
+            roster,
+            ready,
+        )
 
     def _run_one(self, draft: Draft, row: int) -> None:
         request = draft.request

@@ -124,20 +124,19 @@ def quickstart(seed, is_counted=False):
     """The fit of `tutorials/quickstart.py`. Its answer may instead be its particle-steps."""
     returns, sizes = fk.datasets.eur_usd_returns(), {"n_theta": 500, "n_x": 250, "n_moves": 3}
 
-    def work():
-        return fk.SMC2(Volatility, PRIOR, returns, rng=3, **sizes).run().log_z
+    sampler = functools.partial(fk.SMC2, Volatility, PRIOR, returns, rng=3, **sizes)
 
     def count():
         from feynkac.inference.inner import particles
 
         with mock.patch.object(particles, "run_filters", wraps=particles.run_filters) as spy:
-            work()
+            list(sampler())  # stepped, since run() takes some steps twice, which is not useful work
         batches = [call.args[0] for call in spy.call_args_list]
         return sum(
             np.count_nonzero(b.programs[:, 0]) * b.policy.n * (b.stop - b.start) for b in batches
         )
 
-    return count if is_counted else work
+    return count if is_counted else lambda: sampler().run().log_z
 
 
 def pmmh(seed, model, parameters, data, n, n_iterations):
