@@ -1,6 +1,9 @@
 """An object-oriented Feynman–Kac framework for sequential Monte Carlo."""
 
-from feynkac import collectors, datasets, distributions, models, plot, resampling, smoothing
+import importlib
+import typing
+
+from feynkac import collectors, datasets, distributions, models, resampling, smoothing
 from feynkac.engines.history import History
 from feynkac.errors import (
     CannotCompileError,
@@ -26,23 +29,6 @@ from feynkac.feynman_kac import (
     Twisted,
 )
 from feynkac.importance import WeightedSample, importance_sample
-from feynkac.inference import (
-    PMMH,
-    SMC2,
-    Estimate,
-    Fit,
-    ParticleGibbs,
-    Posterior,
-    Profile,
-    Proposal,
-    TemperedSMC,
-    maximize_likelihood,
-    profile_likelihood,
-)
-from feynkac.inference.chains import ChainStep
-from feynkac.inference.iterated import IteratedFiltering, IteratedStep, Searches
-from feynkac.inference.smc2 import SMC2Step
-from feynkac.inference.tempered import TemperedStep
 from feynkac.models import ContinuousTimeModel, StateSpaceModel, StaticModel
 from feynkac.models.flows import euler_multinomial
 from feynkac.models.observed import ObservedModel
@@ -52,6 +38,41 @@ from feynkac.rao_blackwell import RaoBlackwell
 from feynkac.results.steps import Result, Step
 from feynkac.schedules import EssBelow, Every, Never
 from feynkac.smc import SMC, SQMC, replicate
+
+if typing.TYPE_CHECKING:
+    from feynkac import plot
+    from feynkac.inference import (
+        PMMH,
+        SMC2,
+        ChainStep,
+        Estimate,
+        Fit,
+        IteratedFiltering,
+        IteratedStep,
+        ParticleGibbs,
+        Posterior,
+        Profile,
+        Proposal,
+        Searches,
+        SMC2Step,
+        TemperedSMC,
+        TemperedStep,
+        maximize_likelihood,
+        profile_likelihood,
+    )
+else:
+
+    def __getattr__(name: str) -> typing.Any:
+        # Fitting and plots are a third of the time to import, so they wait until they are used.
+        if name in ("inference", "plot"):
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in __all__:
+            return getattr(__getattr__("inference"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __version__ = "0.1.0"
 

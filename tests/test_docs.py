@@ -40,7 +40,14 @@ def test_the_reference_lists_exactly_the_public_names():
     assert set(re.findall(r"^   (\w+)$", text, re.MULTILINE)) == public
 
 
+def test_names_that_load_late_are_listed_and_others_are_refused():
+    assert set(fk.__all__) <= set(dir(fk))
+    with pytest.raises(AttributeError, match="SMC3"):
+        fk.SMC3  # noqa: B018
+
+
 def test_importing_loads_nothing_heavy_or_optional():
     heavy = ["matplotlib", "pandas", "scipy.stats", "scipy.optimize", "tqdm", "arviz", "dask"]
+    heavy += ["feynkac.inference", "feynkac.plot"]
     code = f"import sys, feynkac; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
