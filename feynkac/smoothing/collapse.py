@@ -7,8 +7,8 @@ import numpy as np
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.history import History
 from feynkac.feynman_kac.filtering import units_in
+from feynkac.native import native
 
-_ROWS_AT_ONCE = 256
 # Paths narrow at every outlier, and a warning of each would soon be ignored. So they must be few at
 # this share of the steps, or far fewer still at one.
 _SUSTAINED, _SEVERE = 0.1, 4
@@ -31,7 +31,7 @@ def describe_paths(
     n, n_paths = history.stored.n, len(paths)
     if (floor := fewest_tolerated(n, n_paths)) <= 1:
         return None
-    sizes = _effective_sizes(chosen, n)
+    _count_effectively(chosen, np.empty(n, np.int64), sizes := np.empty(len(chosen)))
     t, is_collapsed = int(sizes.argmin()), float(np.mean(sizes < floor)) >= _SUSTAINED
     counts = np.unique(chosen[t], return_counts=True)[1]
     # A component that never moves is shared by paths through different particles.
@@ -72,11 +72,14 @@ def _size(counts: Indices) -> float:
     return float(counts.sum() ** 2 / np.square(counts).sum())
 
 
-def _effective_sizes(chosen: Indices, n: int) -> Floats:
-    """For each step, the effective number of distinct particles among those `chosen`."""
-    squares = []
-    for start in range(0, len(chosen), _ROWS_AT_ONCE):
-        rows = chosen[start : start + _ROWS_AT_ONCE]
-        places = rows + n * np.arange(len(rows))[:, None]
-        squares.append(np.bincount(places.ravel())[places].sum(axis=1))
-    return chosen.shape[1] ** 2 / np.concatenate(squares)
+@native
+def _count_effectively(chosen: Indices, counts: Indices, sizes: Floats) -> None:
+    """Write the effective number of distinct particles among those `chosen` at each step."""
+    for t in range(len(chosen)):
+        squares = 0
+        for i in range(len(counts)):
+            counts[i] = 0
+        for particle in chosen[t]:
+            squares += 2 * counts[particle] + 1
+            counts[particle] += 1
+        sizes[t] = chosen.shape[1] ** 2 / squares
