@@ -64,7 +64,7 @@ class NoisyAR(NamedLinearGaussian):
         ]
         if isinstance(self.coefficients, float):
             arguments = [as_numpy(argument).reshape(()) for argument in arguments]
-        return LinearSystem.of(*arguments)
+        return LinearSystem.of(*arguments, from_factors=True)
 
 
 def _order(differences: int) -> int:
@@ -144,6 +144,7 @@ class ARIMA(NamedLinearGaussian):
             _blocks(vague, 0 * first, _stationary_cov("ar", phi, arma, shock)),
             self.mean * _padded(np.ones(d), d + size),
             self.mean,
+            from_factors=True,
         )
 
 

@@ -72,8 +72,13 @@ class LinearSystem(NamedTuple):
         initial_cov: Any,
         transition_offset: Any = 0.0,
         observation_offset: Any = 0.0,
+        *,
+        from_factors: bool = False,
     ) -> "LinearSystem":
-        """Check and copy the arguments of `~feynkac.models.LinearGaussian`."""
+        """Check and copy the arguments of `~feynkac.models.LinearGaussian`.
+
+        Covariances that were made `from_factors`, as F Fᵀ, need no check of their eigenvalues.
+        """
         start = _parts("initial", mean=initial_mean, cov=initial_cov)
         move = _parts(
             "transition", offset=transition_offset, cov=transition_cov, matrix=transition_matrix
@@ -90,11 +95,11 @@ class LinearSystem(NamedTuple):
             if sensor["matrix"].shape == (d,):
                 sensor["matrix"] = sensor["matrix"][None]
             p = sensor["matrix"].shape[-2] if sensor["matrix"].ndim > 1 else 1
-        transition = _affine("transition", move, d, d, is_scalar)
-        observation = _affine("observation", sensor, p, d, p == 1)
+        transition = _affine("transition", move, d, d, is_scalar, from_factors)
+        observation = _affine("observation", sensor, p, d, p == 1, from_factors)
         mean, _ = _stack("initial_mean", start["mean"], (d,), may_vary=False)
         cov, _ = _stack("initial_cov", start["cov"], (d, d), may_vary=False)
-        cov = _covariances("initial_cov", cov)
+        cov = cov if from_factors else _covariances("initial_cov", cov)
         initial = AffineGaussian("initial", mean, cov, _frozen(np.empty((1, d, 0))), is_scalar)
         return cls(initial, transition, observation)
 
@@ -174,13 +179,15 @@ def _parts(name: str, **values: Any) -> dict[str, Floats]:
     return {part: finite_array(f"{name}_{part}", value) for part, value in values.items()}
 
 
-def _affine(name: str, parts: dict[str, Floats], k: int, j: int, is_scalar: bool) -> AffineGaussian:
+def _affine(
+    name: str, parts: dict[str, Floats], k: int, j: int, is_scalar: bool, from_factors: bool
+) -> AffineGaussian:
     stacks, varying = {}, []
     for part, shape in (("matrix", (k, j)), ("cov", (k, k)), ("offset", (k,))):
         stacks[part], varies = _stack(f"{name}_{part}", parts[part], shape)
         if varies:
             varying.append(part)
-    cov = _covariances(f"{name}_cov", stacks["cov"])
+    cov = stacks["cov"] if from_factors else _covariances(f"{name}_cov", stacks["cov"])
     return AffineGaussian(name, stacks["offset"], cov, stacks["matrix"], is_scalar, tuple(varying))
 
 

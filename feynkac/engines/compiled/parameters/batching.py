@@ -120,8 +120,8 @@ def _gathering(
         n = len(batches[0])
         parts = [batch.reshape(n, size) for batch, size in zip(batches, sizes, strict=True)]
         if not is_from_first:
-            parts = [np.concatenate([*parts, np.broadcast_to(constants, (n, len(constants)))], 1)]
-        return np.take(parts[0], sources, axis=1).astype(dtype, copy=False)
+            parts = [np.concatenate([*parts, constants[None].repeat(n, axis=0)], 1)]
+        return parts[0].take(sources, axis=1).astype(dtype, copy=False)
 
     return gather
 
