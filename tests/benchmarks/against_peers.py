@@ -22,6 +22,8 @@ def smc2(bench):
     entries = _entries(bench, "smc2", targets, data=data, n_theta=n_theta, n_x=n_x, n_moves=3)
     for peer in targets:
         entries[peer].warm_up = {"data": data[:10]}
+    # A peer's one run is judged by our spread, so ours must be the same, uncorrected estimate.
+    entries["feynkac"].options = entries["feynkac"].options | {"is_textbook": True}
     work = f"SMC², {n_theta} × {n_x} particles, 3 moves, {n_steps} steps"
     _compare(bench, work, entries, targets, answer="log-evidence")
 

@@ -1,5 +1,6 @@
 """Fitting parameters: against the last release, against a floor, and against other libraries."""
 
+import functools
 import sys
 
 import numpy as np
@@ -34,17 +35,20 @@ def quickstart(bench):
     if not bench.floor:
         bench.notes.append(NO_FLOOR)
         return
-    options = problems.filtering("volatility", 5000) | {"path": str(bench.floor)}
-    entries = {
-        "feynkac": bench.entry("quickstart"),
-        "hand-fused": Entry(bench.worker(), "baselines.fused_filter", options),
-    }
-    work = "The quickstart's fit, over the hand-fused filter's time for its steps on two cores"
-    ours, fused = bench.race(work, entries, n_rounds=3)
     counted = bench.entry("quickstart", is_counted=True)
     counted.call()
-    floor = fused * counted.answers[0] / (options["n"] * len(options["data"])) / 2
-    bench.figure(work, ours / floor, at_most(1.25), times=(ours, floor))
+    options = problems.filtering("volatility", 5000) | {"path": str(bench.floor)}
+    count = round(counted.answers[0] / (options["n"] * len(options["data"])))
+    fused = functools.partial(Entry, bench.worker(), "baselines.fused_filters")
+    entries = {
+        "feynkac": bench.entry("quickstart"),
+        "hand-fused, two threads": fused(options | {"count": count, "n_threads": 2}),
+        "hand-fused, half the steps": fused(options | {"count": count // 2, "n_threads": 1}),
+    }
+    work = "The quickstart's fit, over the hand-fused filter's time for"
+    ours, shared, half = bench.race(f"{work} its particle-steps", entries, n_rounds=5)
+    for whose, floor in (("its particle-steps on two threads", shared), ("half on one", half)):
+        bench.figure(f"{work} {whose}", ours / floor, at_most(1.25), times=(ours, floor))
 
 
 def defaults(bench):

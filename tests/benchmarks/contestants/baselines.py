@@ -2,6 +2,8 @@
 
 import functools
 import importlib.util
+import operator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -10,6 +12,17 @@ def fused_filter(seed, model, parameters, data, n, path):
     """The hand-fused volatility filter in the file at `path`."""
     data, log_likelihood = np.array(data), _module_at(path).log_likelihood
     return lambda: log_likelihood(data, n, key=seed, **parameters)
+
+
+def fused_filters(seed, count, n_threads, **options):
+    """`count` runs of `fused_filter`, shared among threads."""
+    filters = [fused_filter(seed + i, **options) for i in range(count)]
+
+    def work():
+        with ThreadPoolExecutor(n_threads) as pool:
+            return np.mean(list(pool.map(operator.call, filters)))
+
+    return work
 
 
 @functools.cache

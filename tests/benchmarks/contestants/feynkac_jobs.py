@@ -61,9 +61,14 @@ def particle_filter(
     return work
 
 
-def smc2(seed, data, **sizes):
+def smc2(seed, data, is_textbook=False, **sizes):
     data = np.array(data)
-    return lambda: fk.SMC2(Volatility, PRIOR, data, engine=COMPILED, rng=seed, **sizes).run().log_z
+
+    def work():
+        fit = fk.SMC2(Volatility, PRIOR, data, engine=COMPILED, rng=seed, **sizes).run()
+        return fit.summaries["log_z_increment"].sum() if is_textbook else fit.log_z
+
+    return work
 
 
 def streamed_smc2(seed, data, **sizes):
