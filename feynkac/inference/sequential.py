@@ -25,6 +25,8 @@ _SCOUTING_RATIO, _FIRST_SCOUTING, _FEWEST_SCOUTS = 1.2, 8, 0.1
 _TOO_STEEP, _RUNG, _MAX_RUNGS = 0.4, 0.4, 100
 _MIN_FRESH_SHARE = 0.1
 _PARTICLES_IN_A_CALL = 200_000  # whose step takes as long as Python does to ask for it
+_COLD_START = 0.3  # what fetching the clouds from memory adds to a step
+_LONGEST_GLIDE = 32  # its steps' records are all in memory at once
 
 
 class Weighted(NamedTuple):
@@ -233,7 +235,8 @@ def glide_length(n_quiet: int, n_particles: int) -> int:
     A glide of k steps shares out the cost c of a call, and wastes about k steps if it meets a
     rejuvenation, whose chance is about 1/`n_quiet` a step. So c/k + k/`n_quiet` is made least.
     """
-    return int(math.sqrt((n_quiet + 1) * (0.3 + _PARTICLES_IN_A_CALL / n_particles)))
+    cost = _COLD_START + _PARTICLES_IN_A_CALL / n_particles
+    return min(int(math.sqrt(cost * (n_quiet + 1))), _LONGEST_GLIDE)
 
 
 def _is_scouting_time(t: int) -> bool:

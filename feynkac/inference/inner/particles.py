@@ -87,7 +87,9 @@ class ParticleInner(Inner[Compiled]):
         is_live = bank.log_likelihood > -np.inf
         if not roster.addresses[is_live, 0].all() or list(roster.kinds) != [bank.layout]:
             return []
-        limit = longest_run(max(roster.kinds.values()), bank.clouds.shape[2])
+        limit = longest_run(max(roster.kinds.values()), len(is_live) * bank.clouds.shape[2])
+        if limit == 1:  # beside so long a step, a call costs nothing
+            return []
         count = min(request.stop - bank.n_taken, limit)
         stop, width = bank.n_taken + count, bank.records.shape[1]
         after = Filters(np.empty_like(bank.clouds), failed_records(len(is_live) * count, width))
