@@ -20,8 +20,8 @@ from feynkac.engines.compiled.codegen.vectors import Variable, Vector, aligned, 
 
 _LOW = 0xFFFFFFFF
 _APART = 4  # the distance between two particles that share a counter; no vector is below twice this
-_AHEAD = 128
-_MAX_RESERVED = 16 * _AHEAD  # numbers made ahead must stay in the fastest cache
+_AHEAD = 256
+_MAX_RESERVED = 12 * _AHEAD  # numbers made ahead must stay in the fastest cache
 _MAX_ATTEMPTS = 1000  # reached only by dead particles, whose parameters may be anything
 
 
@@ -89,7 +89,8 @@ def normal(key: Vector, t: Vector, first: Vector, draw: Vector) -> Vector:
 
 @routine(is_short=True, is_draw=True)
 def _normal(key: Vector, t: Vector, first: Vector, draw: Vector) -> Vector:
-    return _box_muller(*_words(key, t, first, draw))
+    a, b = _words(key, t, first, draw)
+    return _box_muller(_squared_radius(a), b)
 
 
 @routine()
@@ -103,14 +104,19 @@ def _fill_normals(
         for side, word in enumerate(_words(key, t, first + at, draw, 2 * half)):
             out.store(at + side * half, word)
     with code.each_vector(0, count, 2 * half) as at:
-        out.store(at, _box_muller(out.load(at, "i", half), out.load(at + half, "i", half)))
+        out.store(at, _squared_radius(out.load(at, "i", half)))
+    with code.each_vector(0, count, 2 * half) as at:
+        out.store(at, _box_muller(out.load(at, "f", half), out.load(at + half, "i", half)))
     return code.constant(0.0, "f")
 
 
-def _box_muller(a: Vector, b: Vector) -> Vector:
-    """Two normal numbers from each two random words. Two spare bits choose the quadrant."""
-    radius = sqrt(-2 * log_in_range(_unit(a)))
-    radius = (radius.reinterpreted() ^ (b << 63)).reinterpreted()
+def _squared_radius(word: Vector) -> Vector:
+    return -2 * log_in_range(_unit(word))
+
+
+def _box_muller(squared_radius: Vector, b: Vector) -> Vector:
+    """Two normal numbers, at an angle given by the word `b`. Two spare bits choose the quadrant."""
+    radius = (sqrt(squared_radius).reinterpreted() ^ (b << 63)).reinterpreted()
     sine, cosine = maths.sin_and_cos_in_range((_unit(b) - 0.5) * (math.pi / 2))
     is_swapped = (b << 62) < 0
     one, other = select(is_swapped, sine, cosine), select(is_swapped, cosine, sine)
