@@ -1,5 +1,6 @@
 import functools
 import math
+import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,9 +13,11 @@ from scipy import optimize, stats
 
 import feynkac as fk
 from feynkac import distributions as dist
+from feynkac.inference.iterated import doubts
+from feynkac.inference.iterated.results import EndPoint
 from tests.models.test_continuous import REPORTS, Deaths, exact_likelihood
 from tests.pools import executor  # noqa: F401
-from tests.support import nile_with_gaps
+from tests.support import nile, nile_with_gaps
 
 Y = np.array([0.9, -0.2, np.nan, 1.6, 0.4, 1.1])
 
@@ -202,6 +205,47 @@ def test_a_search_that_stops_short_says_so():
         fk.IteratedFiltering(
             Scale, {"sd": 60.0}, np.ones(200), n_iterations=20, n_searches=1, rng=1
         ).run()
+
+
+def on_the_nile(start, **options):
+    level = functools.partial(fk.models.LocalLevel, initial_mean=1000, initial_sd=300)
+    bounds = dict.fromkeys(start, (0, None))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = fk.IteratedFiltering(level, start, nile(), bounds=bounds, rng=1, **options).run()
+    return found, [str(each.message) for each in caught]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [(1, 1), (1e-4, 100), (1000, 1)])
+def test_a_poor_start_is_warned_of_until_the_advice_has_led_to_the_peak(start):
+    found, said = on_the_nile(dict(zip(("state_sd", "observation_sd"), start, strict=True)))
+    assert len(said) == 1
+    for _ in range(3):
+        if said:
+            change = {name: float(to) for name, to in re.findall(r"(\w+) = ([^ ,]+)", said[0])}
+            found, said = on_the_nile({**found.parameters, **change})
+    assert not said
+    assert found.log_likelihood == pytest.approx(-639.26, abs=0.5)
+
+
+def test_a_flat_stretch_is_seen_across():
+    def model(extra):
+        return Scale(1 + extra)
+
+    options = {"bounds": {"extra": (0, None)}, "n_iterations": 2, "n_x": 50, "rng": 1}
+    with pytest.warns(fk.DegeneracyWarning, match=r"with extra = [1-9]\.\d* the log-likelihood"):
+        fk.IteratedFiltering(model, {"extra": 1e-6}, np.full(50, 4.0), **options).run()
+    with warnings.catch_warnings(action="error"):  # here the maximum is on the bound
+        fk.IteratedFiltering(model, {"extra": 1e-6}, np.full(50, 0.5), **options).run()
+
+
+def test_searches_disagree_if_none_confirms_the_best():
+    best, near, far, noisy = (
+        EndPoint({}, *score) for score in ((0, 0.1), (-1, 0.1), (-4, 0.1), (-4, 1))
+    )
+    assert "4.0 above the next" in doubts.disagreement(best, [far, far])
+    for others in ([], [near, far], [noisy]):
+        assert doubts.disagreement(best, others) is None
 
 
 def test_maximize_likelihood_points_here_when_parameters_are_many():

@@ -13,6 +13,7 @@ from feynkac.errors import DegeneracyWarning, SlowModelWarning, warn, whole_numb
 from feynkac.feynman_kac import Bootstrap
 from feynkac.inference.builders import ModelFunction
 from feynkac.inference.faults import Faults
+from feynkac.inference.iterated import doubts
 from feynkac.inference.iterated.passes import Outcome, Passes
 from feynkac.inference.iterated.results import EndPoint, Searches
 from feynkac.inference.iterated.walks import DEFAULT_STEP, Walk
@@ -29,8 +30,7 @@ from feynkac.running.run import Run
 _ITERATIONS_IN_A_TASK = 10  # a worker traces the model anew for each task
 _MANY_STEPS, _MANY_PARTICLE_STEPS = 5000, 200_000  # on NumPy: together, and one by one
 _LEAST_COOLING = 0.2
-_FURTHER, _FEW_REPLICATES = np.array([2.0, 10.0, 50.0]), 4
-_CLEARLY_WORSE = 3.0  # standard errors of the difference between two noisy log-likelihoods
+_SHORT_SEARCH = 10  # iterations
 
 
 class IteratedStep(NamedTuple):
@@ -251,7 +251,7 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
         elif found.log_likelihood < summaries["log_likelihood"][0].max():
             (start,) = self._scored(self._start[None], "start")
             noise = math.hypot(start.log_likelihood_error, found.log_likelihood_error)
-            if start.log_likelihood > found.log_likelihood + max(1.0, _CLEARLY_WORSE * noise):
+            if start.log_likelihood > found.log_likelihood + max(1.0, doubts.CLEARLY * noise):
                 warn(
                     "Every search ended below the start, so the start is returned. Use smaller "
                     "step_sizes, above all for parameters that are small and have no bounds, or "
@@ -259,24 +259,29 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
                     DegeneracyWarning,
                 )
                 return Searches(*start, ends, summaries, engine)
-        self._warn_if_short(winner, best)
+        self._warn_if_short(winner, best, ends)
         return found
 
-    def _warn_if_short(self, end: EndPoint, search: int) -> None:
-        """Look further along the way that `search` went in its second half, for a better point."""
+    def _warn_if_short(self, end: EndPoint, search: int, ends: Sequence[EndPoint]) -> None:
+        """Warn of the first sign that `search`, the best of those with these `ends`, fell short."""
         walk, prior, u = self._passes.walk, self._problem.prior, self._state.centres[search]
         halfway = {name: self.summaries[name][self.t // 2, search] for name in prior.names}
         way = u - unconstrain(prior.row_of(halfway, u), walk.lows, walk.highs)
-        further = self._scored(u + _FURTHER[:, None] * way, "further", _FEW_REPLICATES)
-        gain = max(each.log_likelihood for each in further) - end.log_likelihood
-        noise = end.log_likelihood_error * math.sqrt(1 + self._n_replicates / _FEW_REPLICATES)
-        if math.isfinite(gain) and gain > 1.0 + _CLEARLY_WORSE * noise:
-            warn(
-                f"The best search stopped short of the peak: further along its way the "
-                f"log-likelihood is {gain:.1f} higher. Go on from its parameters, with more "
-                "iterations or larger step_sizes. A large parameter needs bounds, or its own step.",
-                DegeneracyWarning,
+        if math.isfinite(end.log_likelihood) and (
+            doubt := doubts.better_aside(
+                self._scored, self._climb, end, u, walk, self._n_replicates
             )
+            or doubts.better_ahead(self._scored, end, u, way, self._n_replicates)
+            or doubts.disagreement(end, [*ends[:search], *ends[search + 1 :]])
+        ):
+            warn(doubt, DegeneracyWarning)
+
+    def _climb(self, points: Floats) -> Floats:
+        """The end of a short search, whose particles start at each of the `points` in turn."""
+        swarm = points[np.arange(self._passes.n) % len(points)]
+        coolings = dict(enumerate(self._coolings[:_SHORT_SEARCH].tolist()))
+        streams = [self._streams.child("short search")]
+        return _search(self._passes, [swarm], streams, coolings, 1)[-1][0].centre
 
     def _scored(self, u: Floats, label: str, count: int = 0) -> tuple[EndPoint, ...]:
         """The points `u` with their log-likelihoods, from filters whose parameters stay put."""
