@@ -141,6 +141,45 @@ def test_invalid_particles_get_weight_zero(engine):
         fk.IteratedFiltering(Scale, {"sd": -9.0}, [0.7], engine=engine).run()
 
 
+@attrs.frozen
+class Location(fk.StaticModel):
+    a: float
+
+    def observation(self, t):
+        return dist.Normal(self.a, 1)
+
+
+@pytest.mark.parametrize(
+    ("data", "initial_only", "n_steps"), [([3.0], (), 1), (fk.Panel({0: [3.0], 1: [3.0]}), "a", 2)]
+)
+def test_the_swarm_is_a_kalman_filter_whose_steps_cool_hyperbolically(data, initial_only, n_steps):
+    options = {"step_sizes": 0.8, "cooling": 0.2, "n_iterations": 3, "n_searches": 20, "rng": 1}
+    run = fk.IteratedFiltering(
+        Location, {"a": 0.0}, data, initial_only=initial_only, engine="numpy", n_x=5000, **options
+    )
+    mean = variance = 0.0
+    for step, cooling in zip(run, (1, 1 / 3, 1 / 5), strict=True):
+        for _ in range(n_steps):
+            variance += (0.8 * cooling) ** 2
+            mean, variance = (mean + 3 * variance) / (1 + variance), variance / (1 + variance)
+        found = run.summaries["a"][step.t]
+        assert abs(found.mean() - mean) < 4 * stats.sem(found)
+
+
+@pytest.mark.parametrize(("n_steps", "last"), [(4, 0.2), (100, 0.1)])
+def test_the_default_cooling_follows_the_length_of_the_series(n_steps, last):
+    options = {"n_iterations": 2, "n_x": 10, "n_searches": 1, "engine": "numpy", "rng": 1}
+    steps = fk.IteratedFiltering(Location, {"a": 0.0}, np.zeros(n_steps), **options)
+    assert [step.cooling for step in steps] == pytest.approx([1, last])
+
+
+@pytest.mark.filterwarnings("ignore::feynkac.DegeneracyWarning")
+def test_the_best_search_wins():
+    options = {"step_sizes": 0.5, "n_iterations": 2, "n_x": 3, "engine": "numpy", "rng": 1}
+    found = fk.IteratedFiltering(Location, {"a": 0.0}, [5.0], **options).run()
+    assert found.parameters["a"] == found.summaries["a"][-1].max()
+
+
 def small(**options):
     sizes = {"n_x": 64, "n_iterations": 12, "n_searches": 3, "rng": 1}
     return fk.IteratedFiltering(Pair, START, Y, **sizes | options)

@@ -314,3 +314,21 @@ def test_euler_multinomial_splits_by_the_rates():
     products = (counts[0] * counts[1])[:, 0]
     assert abs(products.mean() - 30 * 29 * chances[0, 0] * chances[1, 0]) < 4 * stats.sem(products)
     assert not np.any(fk.euler_multinomial(n, [0.0, 0.0], 1.0, rng=rng))
+
+
+def test_changing_a_component_that_was_read_leaves_the_state_alone():
+    class Countdown(fk.ContinuousTimeModel):
+        t0, times, max_step = 0.0, [1.0], 0.5
+
+        def start(self):
+            return dist.Product(left=10, gone=0)
+
+        def step(self, time, dt, x, rng):
+            left = x.left
+            left -= 3
+            return {"left": left, "gone": x.gone + x.left - left}
+
+        def measurement(self, time, x):
+            return dist.Poisson(x.gone)
+
+    assert Countdown().simulate(1, rng=1)[0].tolist() == [[4, 6]]

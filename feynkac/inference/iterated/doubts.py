@@ -22,7 +22,6 @@ CLEARLY = 3.0
 _FURTHER, _FEW_REPLICATES = np.array([2.0, 10.0, 50.0]), 4
 # On a logarithmic scale, from a factor of e to one of 10⁹, too closely spaced to jump over a peak.
 _DISTANCES = 1.0, 2.0, 3.5, *range(5, 22, 2)
-_FLAT = 2.0  # a stretch at least this long counts as flat
 _DOWNHILL = 3.0  # nats, beyond the noise, after which a direction is given up
 _APART = 2.0  # nats, beyond the noise, between searches that disagree
 _FOUR_DIGITS: Any = {"all": "{:.4g}".format}
@@ -69,7 +68,7 @@ def better_aside(
         heights = np.array([each.log_likelihood for each in score(points, f"at {distance}", 1)])
         if heights.max() > height:
             candidates, height = [points[heights.argmax()]], heights.max()
-        if last >= _FLAT:
+        if last:
             edges.extend(u + last * ways[heights <= floor])
         ways = ways[heights > floor]
     if edges:

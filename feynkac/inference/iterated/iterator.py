@@ -30,7 +30,7 @@ from feynkac.running.run import Run
 _ITERATIONS_IN_A_TASK = 10  # a worker traces the model anew for each task
 _MANY_STEPS, _MANY_PARTICLE_STEPS = 5000, 200_000  # on NumPy: together, and one by one
 _LEAST_COOLING = 0.2
-_SHORT_SEARCH = 10  # iterations
+_SHORT_SEARCH = 10  # iterations, and at most a tenth of those already made
 
 
 class IteratedStep(NamedTuple):
@@ -279,7 +279,8 @@ class IteratedFiltering(Run[IteratedStep, Searches]):
     def _climb(self, points: Floats) -> Floats:
         """The end of a short search, whose particles start at each of the `points` in turn."""
         swarm = points[np.arange(self._passes.n) % len(points)]
-        coolings = dict(enumerate(self._coolings[:_SHORT_SEARCH].tolist()))
+        length = min(_SHORT_SEARCH, math.ceil(len(self._coolings) * len(self._state.swarms) / 10))
+        coolings = dict(enumerate(self._coolings[:length].tolist()))
         streams = [self._streams.child("short search")]
         return _search(self._passes, [swarm], streams, coolings, 1)[-1][0].centre
 
