@@ -29,11 +29,14 @@ from feynkac.arrays import (
 from feynkac.errors import ModelError
 from feynkac.rao_blackwell.joint import Variable, total
 
-PRODUCT = "multiplies it by another component"
 _PLAIN_ARRAY = (
     "turns it into a plain array, as np.array, scipy.stats and assignment into np.zeros do (use "
     "np.column_stack or np.zeros_like)"
 )
+_METHODS = frozenset("sum mean cumsum dot ravel repeat squeeze swapaxes take diagonal".split())  # noqa: SIM905
+_EDITS = frozenset({np.copyto, np.put, np.place, np.putmask, np.put_along_axis, np.fill_diagonal})
+RULES: dict[Any, Callable[..., Any]] = {}
+"""The rule for each of NumPy's functions that can keep an array affine; filled by `rules`."""
 
 
 class Slope(NamedTuple):
@@ -115,7 +118,7 @@ class Affine(Overlay):
 
     def copy(self, order: str = "C") -> "Affine":
         """An array with layers of its own."""
-        return _jointly(lambda layer: layer.copy(), self)
+        return jointly(lambda layer: layer.copy(), self)
 
     def astype(self, dtype: Any, **_: Any) -> Array:
         """As `numpy.ndarray.astype`."""
@@ -125,7 +128,7 @@ class Affine(Overlay):
 
     def reshape(self, *shape: Any, **options: Any) -> "Affine":
         """As `numpy.ndarray.reshape`."""
-        return _jointly(lambda layer: layer.reshape(*shape, **options), self)
+        return jointly(lambda layer: layer.reshape(*shape, **options), self)
 
     def transpose(self, *axes: Any) -> Array:
         """As `numpy.ndarray.transpose`."""
@@ -174,15 +177,15 @@ class Affine(Overlay):
 
     def __getitem__(self, key: Any) -> "Affine":
         key = plain(key, "uses it as an index")
-        return _jointly(lambda layer: layer[key], self)
+        return jointly(lambda layer: layer[key], self)
 
     def __setitem__(self, key: Any, new: Array) -> None:
         key, new = plain(key, "uses it as an index"), as_array(new)
         if isinstance(new, Affine) and not new.slopes.keys() <= self.slopes.keys():
             new = new.unwrapped("stores x in x_prev, or x_prev in x")
-        self.value[key], self.offset[key] = _value(new), _offset(new)
+        self.value[key], self.offset[key] = value_of(new), _offset(new)
         for variable, slope in self.slopes.items():
-            slope.values[key], slope.marks[key] = _slope(new, variable)
+            slope.values[key], slope.marks[key] = slope_of(new, variable)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -216,7 +219,8 @@ def variables_of(value: Array) -> list[Variable]:
     return value.variables if isinstance(value, Affine) else []
 
 
-def _value(operand: Array) -> Array:
+def value_of(operand: Array) -> Array:
+    """The values of `operand` with the variables as drawn, which fixes none of them."""
     return operand.value if isinstance(operand, Affine) else operand
 
 
@@ -224,22 +228,23 @@ def _offset(operand: Array) -> Array:
     return operand.offset if isinstance(operand, Affine) else operand
 
 
-def _slope(operand: Array, variable: Variable) -> Slope:
+def slope_of(operand: Array, variable: Variable) -> Slope:
+    """The slope of any `operand`, which is 0 if it does not hold the `variable`."""
     if isinstance(operand, Affine) and variable in operand.slopes:
         return operand.slopes[variable]
-    value = as_numpy(_value(operand))
+    value = as_numpy(value_of(operand))
     return Slope(np.zeros_like(value, dtype=float), np.zeros(value.shape))
 
 
-def _jointly(
+def jointly(
     function: Callable[..., Array], *operands: Array, for_marks: Callable[..., Array] | None = None
 ) -> Affine:
     """Apply a `function` that is linear in all its `operands` together."""
     slopes = {}
     for variable in {v: None for each in operands if isinstance(each, Affine) for v in each.slopes}:
-        values, marks = zip(*(_slope(each, variable) for each in operands), strict=True)
+        values, marks = zip(*(slope_of(each, variable) for each in operands), strict=True)
         slopes[variable] = Slope(function(*values), (for_marks or function)(*marks))
-    return Affine(function(*map(_value, operands)), function(*map(_offset, operands)), slopes)
+    return Affine(function(*map(value_of, operands)), function(*map(_offset, operands)), slopes)
 
 
 def _apply(function: Any, operands: Sequence[Any], options: dict[str, Any]) -> Any:
@@ -251,7 +256,7 @@ def _apply(function: Any, operands: Sequence[Any], options: dict[str, Any]) -> A
         return target
     if function in _EDITS or getattr(function, "__name__", "") == "at":
         return _edit(function, operands[0], operands[1:], options)
-    rule = _RULES.get(function)
+    rule = RULES.get(function)
     is_usual = operands and not any(isinstance(each, Affine) for each in options.values())
     if rule and is_usual and (result := rule(function, *operands, **options)) is not None:
         return result
@@ -265,121 +270,6 @@ def _edit(function: Any, target: Array, operands: Sequence[Any], options: dict[s
     edited = plain(target, reason).copy()
     function(edited, *plain(operands, reason), **{k: plain(v, reason) for k, v in options.items()})
     target[...] = edited
-
-
-# A rule takes the function and its arguments. It returns `None` if the result is not affine.
-
-
-def _of_first(function: Any, array: Array, *others: Any, **options: Any) -> Affine | None:
-    if not isinstance(array, Affine) or options.keys() - _HARMLESS_OPTIONS:
-        return None
-    others = plain(others, "uses it as an index")
-    return _jointly(lambda layer: function(layer, *others, **options), array)
-
-
-def _of_sequence(function: Any, arrays: Any, *others: Any, **options: Any) -> Affine | None:
-    if options.keys() - _HARMLESS_OPTIONS:
-        return None
-    return _jointly(lambda *layers: function(layers, *others, **options), *map(as_array, arrays))
-
-
-def _of_all(function: Any, *operands: Any, **options: Any) -> Affine | None:
-    operands = tuple(map(as_array, operands))
-    if options or not any(map(variables_of, operands)):
-        return None
-    return _jointly(function, *operands)
-
-
-def _of_one_factor(function: Any, *operands: Any, **options: Any) -> Affine | None:
-    """A product is affine in one of its factors, so the variables of the others are fixed."""
-    factors = [each if type(each) is str else as_array(each) for each in operands]
-    counts = [len(variables_of(each)) for each in factors]
-    kept = len(counts) - 1 - counts[::-1].index(max(counts))  # a coefficient is written first
-    if not counts[kept] or options.keys() - {"optimize"}:
-        return None
-    others = [None if i == kept else plain(each, PRODUCT) for i, each in enumerate(factors)]
-    ones = [each if isinstance(each, str | None) else np.ones(np.shape(each)) for each in others]
-
-    def product_with(rest: list[Any]) -> Callable[[Array], Array]:
-        return lambda layer: function(*rest[:kept], layer, *rest[kept + 1 :])
-
-    return _jointly(product_with(others), factors[kept], for_marks=product_with(ones))
-
-
-def _quotient(function: Any, above: Array, below: Array, **options: Any) -> Affine | None:
-    below = plain(below, "divides by it")
-    if options or not variables_of(above := as_array(above)):
-        return None
-    return _jointly(lambda a: a / below, above, for_marks=lambda a: a + np.zeros(np.shape(below)))
-
-
-def _choice(select: Callable[..., Array], condition: Any, choices: Sequence[Any]) -> Affine | None:
-    """``select(condition, *choices)``, of which each element may come from any choice."""
-    condition, choices = plain(condition, "branches on it"), list(map(as_array, choices))
-    if not any(map(variables_of, choices)):
-        return None
-    shape = np.shape(select(condition, *map(_value, choices)))
-    return _jointly(
-        lambda *layers: select(condition, *layers),
-        *choices,
-        for_marks=lambda *marks: sum(marks, np.zeros(shape)),
-    )
-
-
-def _where(function: Any, condition: Array, *choices: Array) -> Affine | None:
-    return _choice(np.where, condition, choices)
-
-
-def _choose(function: Any, index: Array, choices: Any, **options: Any) -> Affine | None:
-    return _choice(lambda at, *layers: np.choose(at, layers, **options), index, list(choices))
-
-
-def _select(function: Any, conditions: Any, choices: Any, default: Array = 0) -> Affine | None:
-    return _choice(
-        lambda at, *each: np.select(at, each[:-1], each[-1]), conditions, [*choices, default]
-    )
-
-
-def _broadcast(function: Any, *arrays: Array) -> tuple[Array, ...]:
-    shape = np.broadcast_shapes(*map(np.shape, arrays))
-    return tuple(np.broadcast_to(array, shape) for array in arrays)
-
-
-def _blank(function: Any, like: Affine, *others: Any, **options: Any) -> Array:
-    """A new array, in which affine values can be stored."""
-    new = function(like.value, *plain(others, "fills an array with it"), **options)
-    if new.dtype != np.float64:
-        return new
-    return Affine(new, new.copy(), {variable: _slope(new, variable) for variable in like.slopes})
-
-
-def _without_values(function: Any, *operands: Any, **options: Any) -> Any:
-    return function(*map(_value, operands), **options)
-
-
-_METHODS = frozenset("sum mean cumsum dot ravel repeat squeeze swapaxes take diagonal".split())  # noqa: SIM905
-_HARMLESS_OPTIONS = frozenset({"axis", "axes", "keepdims", "shape", "shift", "repeats", "reps"})
-_EDITS = frozenset({np.copyto, np.put, np.place, np.putmask, np.put_along_axis, np.fill_diagonal})
-_RULES: dict[Any, Any] = {
-    getattr(np, name): rule
-    for rule, names in {
-        _of_first: (
-            "sum mean cumsum diff copy transpose reshape ravel squeeze expand_dims moveaxis "
-            "swapaxes take take_along_axis broadcast_to flip roll tile repeat diagonal delete"
-        ),
-        _of_sequence: "stack column_stack concatenate hstack vstack dstack",
-        _of_all: "add subtract negative positive deg2rad radians rad2deg degrees",
-        _of_one_factor: "multiply matmul dot einsum vecdot",
-        _quotient: "divide",
-        _where: "where",
-        _choose: "choose",
-        _select: "select",
-        _broadcast: "broadcast_arrays",
-        _blank: "zeros_like ones_like empty_like full_like",
-        _without_values: "shape ndim size",
-    }.items()
-    for name in names.split()
-}
 
 
 def _in_place(ufunc: np.ufunc) -> Callable[[Affine, Any], Array]:

@@ -24,8 +24,8 @@ from feynkac.models import StateSpaceModel
 from feynkac.models.laws import Laws, at_step
 from feynkac.models.observed import ObservedModel
 from feynkac.models.panel import model_of_unit
-from feynkac.rao_blackwell.affine import PRODUCT
 from feynkac.rao_blackwell.parts import Part, factors_of, name_of, parts_of_mixture
+from feynkac.rao_blackwell.rules import PRODUCT
 from feynkac.rao_blackwell.steps import Step
 from feynkac.rao_blackwell.structure import Particle, Structure
 

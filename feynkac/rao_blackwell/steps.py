@@ -10,6 +10,7 @@ from feynkac.distributions import Distribution
 from feynkac.errors import ModelError
 from feynkac.models.laws import Law
 from feynkac.models.observed import ObservedModel
+from feynkac.rao_blackwell import rules  # noqa: F401 (registers them)
 from feynkac.rao_blackwell.affine import Affine, plain
 from feynkac.rao_blackwell.joint import Joint, Variable, total
 from feynkac.rao_blackwell.parts import (
