@@ -50,6 +50,10 @@ class StandIn:
         """Whether the values are whole numbers, whatever particles are given."""
         return False
 
+    def as_literal(self) -> Array:
+        """The plain 0.0 or 1.0 if ``zeros_like`` or ``ones_like`` made this, and else itself."""
+        return self
+
     def record_loop(
         self, body: LoopBody, state: Sequence[Array], limit: Array
     ) -> tuple[Array, ...]:

@@ -64,7 +64,7 @@ class Affine(Overlay):
     def of(cls, entries: Sequence[Array], zero: Array, *, is_vector: bool) -> "Affine":
         """The particles whose components are `entries`, of which some are variables."""
 
-        one = zero + 1.0
+        one = np.ones_like(zero)
 
         def layer(of_variable: Callable[[Variable], Array], others: Sequence[Array]) -> Array:
             pairs = zip(entries, others, strict=True)
@@ -108,12 +108,13 @@ class Affine(Overlay):
         slopes = {
             v: slope.values for v, slope in self.slopes.items() if np.isnan(slope.marks).any()
         }
-        if not is_traced(self.value):  # the tracer has refused this already
-            terms = [self.offset, -self.value, *(a * v.drawn for v, a in slopes.items())]
-            if np.any(abs(total(terms)) > 1e-4 * total([abs(term) for term in terms]) + 1e-12):
-                raise ModelError(
-                    "a law's mean mixes particles with each other (a missing axis=1 or x[:, j]?)."
-                )
+        if is_traced(self.value):  # a plain 0 or 1 costs the kernel nothing
+            return self.offset.as_literal(), {v: a.as_literal() for v, a in slopes.items()}
+        terms = [self.offset, -self.value, *(a * v.drawn for v, a in slopes.items())]
+        if np.any(abs(total(terms)) > 1e-4 * total([abs(term) for term in terms]) + 1e-12):
+            raise ModelError(  # the tracer refuses this by itself
+                "a law's mean mixes particles with each other (a missing axis=1 or x[:, j]?)."
+            )
         return self.offset, slopes
 
     def copy(self, order: str = "C") -> "Affine":

@@ -105,7 +105,8 @@ class Joint:
         """The variable ``offset + Σ slope · variable + Σ loading · noise``."""
         new = Variable(self, offset, dict(loadings))
         for old, slope in slopes.items():
-            new.mean = new.mean + slope * old.mean
+            term = _times(slope, old.mean)
+            new.mean = term if _is_plainly(0, new.mean) else new.mean + term
             _add(new.loadings, old.loadings, slope)
         self._open.append(new)
         return new
@@ -165,15 +166,17 @@ class Joint:
     def _take_out(self, variable: Variable) -> tuple[Array, dict[Variable, Array]]:
         """The variance of `variable`, and its covariance with those that share a noise with it."""
         self.forget([variable])
-        weighted = {k: a * self._variances[k] for k, a in variable.loadings.items()}
+        weighted = {k: _times(a, self._variances[k]) for k, a in variable.loadings.items()}
 
         def covariance(other: Variable) -> Array:
-            return total([a * weighted[k] for k, a in other.loadings.items() if k in weighted])
+            return total(
+                [_times(a, weighted[k]) for k, a in other.loadings.items() if k in weighted]
+            )
 
         related = (other for other in self._open if weighted.keys() & other.loadings.keys())
         variance = covariance(variable)
         if first := variable.first_loadings:
-            before = total([a * (a * self._variances[k]) for k, a in first.items()])
+            before = total([_times(a, _times(a, self._variances[k])) for k, a in first.items()])
             variance = np.where(variance > _CANCELLED * before, variance, 0.0)
         return variance, {other: covariance(other) for other in related}
 
@@ -207,8 +210,17 @@ def total(terms: Sequence[Array]) -> Array:
 
 def _add(loadings: Loadings, others: Loadings, times: Array) -> None:
     for noise, loading in others.items():
-        term = times if type(loading) is float and loading == 1 else times * loading
+        term = _times(times, loading)
         loadings[noise] = loadings[noise] + term if noise in loadings else term
+
+
+def _times(a: Array, b: Array) -> Array:
+    """a · b. Most loadings and many slopes are 1, which a kernel would multiply by all the same."""
+    return b if _is_plainly(1, a) else a if _is_plainly(1, b) else a * b
+
+
+def _is_plainly(number: int, value: Array) -> bool:
+    return type(value) is float and value == number
 
 
 def _inverse(variance: Array) -> Array:

@@ -141,6 +141,8 @@ class Tape:
         self.constants: list[Any] = []
         self.inputs: dict[int, Input] = {}
         """The slots whose values depend on the parameters; `constants` has the example's."""
+        self.literals: dict[int, float] = {}
+        """The nodes that hold 0 or 1 whatever the parameters, as ``zeros_like`` makes them."""
         self.checks: dict[int, tuple[type[FeynkacError], str]] = {}
         self.refusal: CannotCompileError | None = None
         self.conversion: str | None = None

@@ -128,7 +128,12 @@ def _full_like(tape: Tape, symbol: Any, fill_value: Any, dtype: Any = None) -> A
 
 
 def _filling(value: int) -> Callable[..., Any]:
-    return lambda tape, symbol, dtype=None: _full_like(tape, symbol, value, dtype)
+    def fill(tape: Tape, symbol: Any, dtype: Any = None) -> Any:
+        filled = _full_like(tape, symbol, value, dtype)
+        tape.literals.update({cell.node: float(value) for cell in filled.cells if cell.kind == "f"})
+        return filled
+
+    return fill
 
 
 @handles(np.clip)

@@ -262,6 +262,10 @@ class Scalar(Symbol):
         """The same value as a NumPy scalar, if it stands for a Python number."""
         return Scalar(self.tape, self.node, self.kind, SHARED) if self.level == PLAIN else self
 
+    def as_literal(self) -> "Scalar | float":
+        """The plain 0.0 or 1.0 if ``zeros_like`` or ``ones_like`` made this, and else itself."""
+        return self.tape.literals.get(self.node, self)
+
     def item(self) -> "Scalar":
         """A stand-in for the Python number that a NumPy scalar holds."""
         if self.level == PARTICLES:
