@@ -2,6 +2,7 @@
 
 import functools
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _ROUNDING = 1e-7
 # A likelihood is weak if its mode and its derivatives, in sds of the transition, are within these.
 _WEAK_MODE, _WEAK_SECOND, _WEAK_THIRD, _WEAK_FOURTH = 1.0, 0.5, 0.03, 0.002
 _WEAK_SPACING = 2.0
+# A search confirms the quartic if its mode and width are this close, in sds of the transition.
+_CONFIRMED, _FURTHEST_CONFIRMED = 0.05, 2.0
 
 
 class Laplace(Defended):
@@ -37,8 +40,11 @@ class Laplace(Defended):
         if state.d > 1:
             found = _by_search(state)
         else:
-            is_weak, if_weak = _by_interpolation(state)
-            found = list(where_needed(~is_weak, lambda: _by_search(state), if_weak))
+            quartic = _Quartic.through(state)
+            if_weak = [quartic.log_peak, state.zero, quartic.mode, quartic.width]
+            found = list(
+                where_needed(~quartic.is_weak, lambda: _by_search(state, quartic), if_weak)
+            )
         self.log_peak, share, *rest = found
         entries = iter(rest)
         centre, *axes = ([*islice(entries, k)] for k in (state.d, *range(1, state.d + 1)))
@@ -57,42 +63,63 @@ class Laplace(Defended):
         return any(len(shape_of(as_array(end))) > len(law.event_shape or ()) for end in law.support)
 
 
-def _by_search(state: Whitening) -> Vector:
+class _Quartic(NamedTuple):
+    """What five values of a scalar state's log g, over ±4 sds of the transition, say of it."""
+
+    log_peak: Array
+    mode: Array
+    width: Array
+    is_weak: Array
+    """Whether it is so gentle that the Gaussian needs neither a search nor a defence."""
+    is_concave: Array
+
+    @classmethod
+    def through(cls, state: Whitening) -> "_Quartic":
+        h, value = _WEAK_SPACING, state.log_likelihood(state.mean)
+        rises = [state.log_likelihood(state.point([k * h])) - value for k in (1, -1, 2, -2)]
+        odd, even = minus(rises[::2], rises[1::2]), plus(rises[::2], rises[1::2])
+        first = dot(odd, [2 / (3 * h), -1 / (12 * h)])
+        second = dot(even, [4 / (3 * h**2), -1 / (12 * h**2)])
+        third, fourth = dot(odd, [-1 / h**3, 0.5 / h**3]), dot(even, [-4 / h**4, 1 / h**4])
+        z = first / (1 - second)  # Newton's first step; the second is taken from here
+        width = 1 / np.sqrt(1 - np.minimum(second + z * (third + z * fourth * 0.5), 0.0))
+        beyond_parabola = z * z * (third * 0.5 + z * fourth * (1 / 6))
+        is_weak = (abs(z) < _WEAK_MODE) & (abs(second) < _WEAK_SECOND)
+        is_weak = is_weak & (abs(third) < _WEAK_THIRD) & (abs(fourth) < _WEAK_FOURTH)
+        log_peak = value + z * (first * 0.5 + beyond_parabola * (1 / 3))
+        # The second derivative is a parabola, which is highest at its vertex or at an end.
+        top = np.where(fourth * (-2 * h) > abs(third), abs(third) / -fourth, 2 * h)
+        is_concave = second + top * (abs(third) + top * fourth * 0.5) < 0
+        return cls(log_peak, z + beyond_parabola * width * width, width, is_weak, is_concave)
+
+    def vouches_for(self, search: Search) -> Array:
+        """Where it is concave and foretold what the `search` found, which is then surveyed enough.
+
+        With over half the transition's variance, the weights' is finite whatever the tails.
+        """
+        (mode,), ((width,),) = search.z, search.axes
+        agrees = abs(mode - self.mode) + abs(width - self.width) < _CONFIRMED
+        is_near = (abs(mode) < _FURTHEST_CONFIRMED) & (width * width > 0.5)
+        return self.is_concave & agrees & is_near
+
+
+def _by_search(state: Whitening, quartic: _Quartic | None = None) -> Vector:
     """The log-target at the mode, the transition's share, the mode, and the entries of the axes."""
     search = find_mode(state)
-    is_regular, stretches = _survey(state, search)
+    is_regular, stretches = _survey(
+        state, search, quartic is not None and quartic.vouches_for(search)
+    )
     axes = [scaled(*pair) for pair in zip(search.axes, stretches, strict=True)]
     least = _SHARE_IF_VECTOR if state.d > 1 else 0.0
     share = np.where(is_regular & search.has_converged, least, _SHARE_IF_IRREGULAR)
     return [search.log_target, share, *plus(search.z, search.step), *chain(*axes)]
 
 
-def _by_interpolation(state: Whitening) -> tuple[Array, Vector]:
-    """Where a scalar state's likelihood is weak, and what `_by_search` would find there.
-
-    A weak log g is a quartic over all that the transition reaches, so five values give its mode.
-    The Gaussian is then so close to the transition that it needs no defence.
-    """
-    h, value = _WEAK_SPACING, state.log_likelihood(state.mean)
-    rises = [state.log_likelihood(state.point([k * h])) - value for k in (1, -1, 2, -2)]
-    odd, even = minus(rises[::2], rises[1::2]), plus(rises[::2], rises[1::2])
-    first = dot(odd, [2 / (3 * h), -1 / (12 * h)])
-    second = dot(even, [4 / (3 * h**2), -1 / (12 * h**2)])
-    third, fourth = dot(odd, [-1 / h**3, 0.5 / h**3]), dot(even, [-4 / h**4, 1 / h**4])
-    z = first / (1 - second)  # Newton's first step; the second is taken from here
-    width = 1 / np.sqrt(1 - np.minimum(second + z * (third + z * fourth * 0.5), 0.0))
-    beyond_parabola = z * z * (third * 0.5 + z * fourth * (1 / 6))
-    is_weak = (abs(z) < _WEAK_MODE) & (abs(second) < _WEAK_SECOND)
-    is_weak = is_weak & (abs(third) < _WEAK_THIRD) & (abs(fourth) < _WEAK_FOURTH)
-    log_peak = value + z * (first * 0.5 + beyond_parabola * (1 / 3))
-    return is_weak, [log_peak, state.zero, z + beyond_parabola * width * width, width]
-
-
-def _survey(state: Whitening, mode: Search) -> tuple[Array, Vector]:
+def _survey(state: Whitening, mode: Search, is_spared: Array) -> tuple[Array, Vector]:
     """Walk from the mode both ways along each axis, doubling the distance at each pass.
 
     Returns whether log g was concave and fell about as fast as its curvature foretold, and a factor
-    by which to stretch each axis where the curvature misled.
+    by which to stretch each axis where the curvature misled. Particles that are spared pass.
     """
     zero, d, centre = state.zero, state.d, state.point(mode.z)
     moves = [state.displacement(axis) for axis in mode.axes]
@@ -126,5 +153,5 @@ def _survey(state: Whitening, mode: Search) -> tuple[Array, Vector]:
 
     start = [zero, first, zero == 0]
     start += [zero + 1] * d + [zero] * (2 * d) + [zero + np.inf] * (2 * d)
-    _, _, is_regular, *rest = iterate(one_pass, start, _MAX_DOUBLINGS)
+    _, _, is_regular, *rest = iterate(one_pass, start, np.where(is_spared, 0, _MAX_DOUBLINGS))
     return is_regular, rest[:d]

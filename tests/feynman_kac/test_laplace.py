@@ -94,6 +94,24 @@ def test_the_look_ahead_never_rules_a_particle_out(name):
     assert np.isfinite(log_eta).all()
 
 
+@pytest.mark.parametrize(
+    ("sensor", "y", "is_surveyed"),
+    [
+        (lambda x: dist.Poisson(np.exp(0.4 * x)), 2, False),
+        (lambda x: dist.Poisson(30 * np.exp(0.4 * x)), 30, True),
+        (lambda x: dist.StudentT(3, x, 3), 1, True),
+        (lambda x: dist.Normal(x**2 / 10, 1), 1, True),
+    ],
+    ids=["mild", "sharp", "heavy tails", "two modes"],
+)
+def test_only_a_mild_and_concave_likelihood_is_spared_the_survey(sensor, y, is_surveyed):
+    seen = []
+    guided = fk.GuidedOptimal(walk(lambda x: seen.append(x) or sensor(x), 1.0), [y, y])
+    guided.log_potential(1, np.zeros(3), np.zeros(3))
+    furthest = max(abs(x).max() for x in seen if len(x) == 3)
+    assert (furthest > 4) == is_surveyed  # the quartic's own points reach 4
+
+
 def test_the_look_ahead_is_close_to_the_predictive_density():
     model, x_prev, grid = Volatility(-1, 0.9, 0.5), np.linspace(-4, 2, 7), np.linspace(-9, 9, 1801)
     joint = model.transition(1, x_prev[:, None]).logpdf(grid) + model.observation(1, grid).logpdf(3)
