@@ -5,7 +5,9 @@ functions already dispatch to stand-ins; this module adds what NumPy has no func
 conversion, checks and loops.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeAlias
@@ -198,6 +200,23 @@ def tolerating_violations() -> Iterator[list[Array]]:
         yield conditions
     finally:
         _violations.reset(token)
+
+
+def all_of(conditions: Iterable[Array]) -> Array:
+    """Where every one of the `conditions` holds."""
+    first, *others = [*conditions] or [np.True_]
+    return functools.reduce(operator.and_, others, first)
+
+
+def all_hold(conditions: list[Array], n: int) -> Array:
+    """For which of `n` particles all the `conditions` from `tolerating_violations` hold."""
+    return all_of(_by_particle(condition, n) for condition in conditions)
+
+
+def _by_particle(condition: Array, n: int) -> Array:
+    if condition.shape[0] != n:
+        return condition.all()
+    return condition.all(axis=tuple(range(1, condition.ndim))) if condition.ndim > 1 else condition
 
 
 def iterate(body: LoopBody, state: Sequence[Array], limit: Array) -> tuple[Array, ...]:

@@ -7,7 +7,9 @@ import numpy as np
 
 from feynkac.arrays import Array, columns, is_traced
 from feynkac.distributions.base import Distribution, Size
+from feynkac.distributions.composite import Mixture
 from feynkac.distributions.family import Family, Univariate, guarded
+from feynkac.distributions.foreign import Circular
 from feynkac.distributions.location_scale import LOG_SQRT_2PI, Normal
 from feynkac.distributions.parameters import non_negative, real, require_drawable
 from feynkac.distributions.product import Product, SideBySide
@@ -88,6 +90,18 @@ def unwrapped(law: Distribution, widest: float = np.inf) -> Distribution:
     if isinstance(law, Product) and any(angles_in(law)):
         return Product(*[unwrapped(part, widest) for part in law.laws])
     return law
+
+
+def exceeds_a_period(law: Distribution) -> bool:
+    """Whether `law` mixes an angle's law with a wider one, and so counts a direction twice."""
+    if isinstance(law, Product):
+        return any(map(exceeds_a_period, law.laws))
+    if not isinstance(law, Mixture):
+        return False
+    width = 0.999 * (law.support[1] - law.support[0])  # π may have been typed to a few digits
+    periodic = (part for part in law.components if isinstance(part, WrappedNormal | Circular))
+    is_wider = any(np.any(width > part.support[1] - part.support[0]) for part in periodic)
+    return is_wider or any(map(exceeds_a_period, law.components))
 
 
 def _is_angle(law: Distribution) -> TypeGuard[WrappedNormal]:

@@ -1,7 +1,7 @@
 """Lets the distributions of `scipy.stats` stand wherever ours do."""
 
 import sys
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -46,8 +46,10 @@ def _from_scipy(value: Any, stats: Any) -> Distribution | None:
         parameters = _checked_parameters(value)
         if type(value.dist) is type(stats.norm):
             return Normal(**parameters)
-        is_circular = isinstance(value.dist, type(stats.vonmises)) and value.dist.b == np.inf
-        return (VonMises if is_circular else Frozen)(value, parameters)
+        if isinstance(value.dist, type(stats.vonmises)):
+            return (VonMises if value.dist.b == np.inf else VonMisesLine)(value, parameters)
+        is_wrapped = isinstance(value.dist, type(stats.wrapcauchy))
+        return (WrappedCauchy if is_wrapped else Frozen)(value, parameters)
     if not any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__):
         return None
     if type(value).__name__ == "multivariate_normal_frozen":
@@ -123,16 +125,26 @@ class Frozen(BorrowedScalar):
         self._arguments = arguments
 
     @property
+    def loc(self) -> Array:
+        """SciPy's shift of the standard law."""
+        return self._arguments.get("loc", np.float64(0))
+
+    @property
+    def scale(self) -> Array:
+        """SciPy's stretch of the standard law."""
+        return self._arguments.get("scale", np.float64(1))
+
+    @property
     def is_discrete(self) -> bool:
         """Whether every value is a whole number."""
         if not hasattr(self.law.dist, "logpmf"):
             return False
         # A fractional loc, or values listed by hand, can take the law off the whole numbers.
-        values = np.append(getattr(self.law.dist, "xk", 0), self._arguments.get("loc", 0))
+        values = np.append(getattr(self.law.dist, "xk", 0), self.loc)
         return bool(np.all(np.floor(values) == values))
 
     def _draw(self, rng: np.random.Generator, size: Size) -> Array:
-        require_drawable(self._arguments.get("scale", np.float64(1)), self.law.dist)
+        require_drawable(self.scale, self.law.dist)
         return self._typed(self.law.rvs(size=size, random_state=rng))
 
     def _logpdf(self, x: Array) -> Array:
@@ -146,30 +158,65 @@ class Frozen(BorrowedScalar):
         return f"scipy.stats.{self.law.dist.name}({arguments})"
 
 
-class VonMises(Frozen):
-    """``scipy.stats.vonmises``, whose periodic density SciPy extends over the whole line.
+class VonMisesLine(Frozen):
+    """``scipy.stats.vonmises_line``, whose draws SciPy would wrap out of its support."""
 
-    Its support here is one period: from −π to π, where SciPy puts its draws, or with a scale other
-    than 1 the period about its loc.
+    def _draw(self, rng: np.random.Generator, size: Size) -> Array:
+        return self.loc + self.scale * rng.vonmises(0.0, self._arguments["kappa"], size)
+
+
+class Circular(Frozen):
+    """A SciPy law of an angle. Its density is periodic, so data may be given in any range.
+
+    Its support is one period: that in which SciPy puts its draws, or with a scale other than 1 the
+    one that its loc places.
     """
+
+    _start: ClassVar[float]
+    """Where the period of the standard law begins."""
 
     @property
     def support(self) -> tuple[Array, Array]:
         """The two ends of one period."""
-        loc, scale = self._arguments.get("loc", 0.0), self._arguments.get("scale", 1.0)
-        centre = np.where(scale == 1, 0.0, loc) + np.zeros(np.shape(self.law.support()[0]))
-        return centre - np.pi * scale, centre + np.pi * scale
-
-    def _draw(self, rng: np.random.Generator, size: Size) -> Array:
-        loc, scale = self._arguments.get("loc", 0.0), self._arguments.get("scale", 1.0)
-        return self._folded(loc + scale * rng.vonmises(0.0, self._arguments["kappa"], size))
-
-    def _ppf(self, q: Array) -> Array:
-        return self._folded(self.law.ppf((self.law.cdf(self.support[0]) + q) % 1))
+        shift = np.where(self.scale == 1, 0.0, self.loc) + np.zeros(np.shape(super().support[0]))
+        return shift + self._start * self.scale, shift + (self._start + 2 * np.pi) * self.scale
 
     def _folded(self, x: Array) -> Array:
         low, high = self.support
         return np.where(np.isfinite(x), low + (x - low) % (high - low), low)
+
+
+class VonMises(Circular, VonMisesLine):
+    """``scipy.stats.vonmises``, whose support SciPy gives as the whole line."""
+
+    _start = -np.pi
+
+    def _draw(self, rng: np.random.Generator, size: Size) -> Array:
+        return self._folded(super()._draw(rng, size))
+
+    def _ppf(self, q: Array) -> Array:
+        return self._folded(self.law.ppf((self.law.cdf(self.support[0]) + q) % 1))
+
+
+class WrappedCauchy(Circular):
+    """``scipy.stats.wrapcauchy``, whose density SciPy confines to another period than its draws."""
+
+    _start = 0.0
+
+    def _draw(self, rng: np.random.Generator, size: Size) -> Array:
+        return self._folded(self.law.ppf(rng.random(size)))
+
+    def _logpdf(self, x: Array) -> Array:
+        return guarded(
+            self.law.dist.logpdf(self._angle(x), self._arguments["c"]) - np.log(self.scale)
+        )
+
+    def _ppf(self, q: Array) -> Array:
+        below = self.law.dist.cdf(self._angle(self.support[0]), self._arguments["c"])
+        return self._folded(self.law.ppf((below + q) % 1))
+
+    def _angle(self, x: Array) -> Array:
+        return (x - self.loc) / self.scale % (2 * np.pi)
 
 
 class RandomVariable(BorrowedScalar):

@@ -1,25 +1,30 @@
 """Densities for laws that have no noise in some direction, by which smoothers compare parents.
 
-A component may be fixed by a `Dirac`, a scale of 0 or a singular covariance, for all particles or
-only some, or with some probability within a `Mixture`. All these are treated as the limit of a
-little noise: a fixed component rules out every other value, and at its own value it outweighs any
-density. The other components keep their density.
+A component may be fixed by a `Dirac`, a scale or width of 0 or a singular covariance, for all
+particles or only some, or with some probability within a `Mixture`. All these are treated as the
+limit of a little noise: a fixed component rules out every other value, and at its own value it
+outweighs any density. The other components keep their density.
 """
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from feynkac.arrays import Array, columns, is_traced
 from feynkac.distributions import linalg
 from feynkac.distributions.base import Distribution
+from feynkac.distributions.bounded import TruncatedNormal, Uniform
 from feynkac.distributions.circular import WrappedNormal, wrap
 from feynkac.distributions.composite import Mixture
 from feynkac.distributions.family import Family, guarded
 from feynkac.distributions.finite import Dirac
+from feynkac.distributions.foreign import Frozen
 from feynkac.distributions.location_scale import LOG_SQRT_2PI, LocationScale
 from feynkac.distributions.multivariate_normal import MultivariateNormal
 from feynkac.distributions.parameters import floats, require_vectors
+from feynkac.distributions.positive import LogNormal
 from feynkac.distributions.product import Product, SideBySide
 
 LOG_MASS = 1000.0
@@ -45,11 +50,12 @@ def log_density(law: Distribution, x: Array) -> Array:
             require_vectors(x, law.event_shape[0], law)
         masses = _mass_at(x, law.value)
         return masses.sum(axis=-1) if law.event_shape else masses
-    if isinstance(law, WrappedNormal) and _may_vanish(law.scale):
-        on_mass = _mass_at(wrap(x - law.loc), 0.0, np.abs(x) + np.abs(law.loc))
-        return np.where(law.scale > 0, law.logpdf(x), on_mass)
-    if isinstance(law, LocationScale) and _may_vanish(law.scale):
-        return np.where(law.scale > 0, law.logpdf(x), _mass_at(x, law.loc))
+    if (point := _point_of(law)) and _may_vanish(point.spread):
+        if isinstance(law, WrappedNormal):
+            on_mass = _mass_at(wrap(x - law.loc), 0.0, np.abs(x) + np.abs(law.loc))
+        else:
+            on_mass = _mass_at(x, point.value())
+        return np.where(point.spread > 0, law.logpdf(x), on_mass)
     if isinstance(law, MultivariateNormal) and _may_vanish(linalg.diagonal(law.factor)):
         return _log_normal_density(law, x)
     return _log_whole(law, x)
@@ -65,8 +71,11 @@ def settled(law: Distribution, x: np.ndarray) -> np.ndarray:
         return settled(law.law, x)
     if isinstance(law, Dirac):
         return np.broadcast_to(law.value, x.shape)
-    if isinstance(law, LocationScale):
-        return np.where(law.scale > 0, x, law.loc)
+    if isinstance(law, Mixture):  # it fixes what all its components fix alike
+        first, *others = (settled(part, x) for part in law.components)
+        return np.where(np.all([agree(first, other) for other in others], axis=0), first, x)
+    if point := _point_of(law):
+        return np.where(point.spread > 0, x, point.value())
     if isinstance(law, MultivariateNormal):
         return np.where(linalg.diagonal(law.factor) > 0, x, _whitened(law, x)[1])
     return x
@@ -75,6 +84,31 @@ def settled(law: Distribution, x: np.ndarray) -> np.ndarray:
 def agree(a: Array, b: Array, size: Array = 0.0) -> Array:
     """Where `a` and `b` differ only by rounding, in themselves or in terms of this `size`."""
     return (a == b) | (np.abs(a - b) < _ROUNDING * (np.abs(a) + size))
+
+
+class _Point(NamedTuple):
+    """The `value` to which a law of one number shrinks where its `spread` is 0."""
+
+    spread: Array
+    value: Callable[[], Array]
+
+
+def _point_of(law: Distribution) -> _Point | None:
+    match law:
+        case LocationScale():
+            return _Point(law.scale, lambda: law.loc)
+        case WrappedNormal():
+            return _Point(law.scale, lambda: wrap(law.loc))
+        case LogNormal():
+            return _Point(law.sigma, lambda: np.exp(law.mean))
+        case Uniform():
+            return _Point(law.high - law.low, lambda: law.low)
+        case TruncatedNormal():
+            spread = np.minimum(law.scale, law.high - law.low)
+            return _Point(spread, lambda: np.clip(law.loc, law.low, law.high))
+        case Frozen() if not law.is_discrete:
+            return _Point(law.scale, lambda: law.loc)
+    return None
 
 
 def _is_redefined(law: Distribution) -> bool:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from feynkac.arrays import Array, require, shape_of
+from feynkac.arrays import Array, all_of, require, shape_of
 from feynkac.distributions.location_scale import LOG_SQRT_2PI
 from feynkac.feynman_kac.components import Vector, choose, combine, dot, plus, total
 from feynkac.feynman_kac.linear import NOT_LINEAR, OF_SIZE, Equations, log_kernel
 from feynkac.feynman_kac.proposals import Proposal
-from feynkac.feynman_kac.target import all_of
 from feynkac.feynman_kac.whitening import Whitening
 
 

@@ -120,6 +120,8 @@ class FilteringRules(StepRules):
             return super().log_joint(t, x_prev, x)
         observed = self.feynman_kac.observed_model
         log_move = observed.state_law(t, x_prev).log_singular_density(x)
+        if observed.laws.names("observation", "x_prev"):  # smoothers try impossible parents too
+            return observed.with_likelihood(t, x_prev, x, log_move)
         return log_move + observed.log_likelihood(t, x_prev, x)
 
     def log_link(self, t: int, x_prev: Array, x: Array) -> Array:

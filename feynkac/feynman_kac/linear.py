@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from feynkac.arrays import Array, Floats, columns, shape_of, tolerating_violations
+from feynkac.arrays import Array, Floats, all_of, columns, shape_of, tolerating_violations
 from feynkac.distributions import Distribution
 from feynkac.feynman_kac.components import (
     Vector,
@@ -19,7 +19,7 @@ from feynkac.feynman_kac.components import (
     reciprocal_or_zero,
     scaled,
 )
-from feynkac.feynman_kac.target import all_of, parts_of, width_of
+from feynkac.feynman_kac.target import parts_of, width_of
 from feynkac.feynman_kac.whitening import Whitening
 from feynkac.models.observed import ObservedModel
 

@@ -1,13 +1,10 @@
 """The law that an ideal proposal would draw from at one step."""
 
-import functools
-import operator
-from collections.abc import Iterable
 from itertools import compress
 
 import numpy as np
 
-from feynkac.arrays import Array, columns, is_traced, require, shape_of, tolerating_violations
+from feynkac.arrays import Array, all_hold, columns, shape_of, tolerating_violations
 from feynkac.distributions import Distribution, Product
 from feynkac.models.laws import Law
 from feynkac.models.observed import ObservedModel
@@ -44,16 +41,7 @@ class Target:
 
     def log_joint(self, x: Array, log_prior: Array) -> Array:
         """log f + log g, given log f. Where f is 0, the observation's law need not be defined."""
-        value, is_valid = self.trial_log_likelihood(x)
-        is_impossible = np.equal(log_prior, -np.inf)
-        is_fine = is_valid | is_impossible
-        if not is_traced(is_fine) and not is_traced(value) and not np.all(is_fine):
-            # Asked about the offending particles alone, the model says what is wrong.
-            faulty = np.broadcast_to(~is_fine, len(x))
-            x_prev = None if self.x_prev is None else self.x_prev[faulty]
-            self.observed.log_likelihood(self.t, x_prev, x[faulty])
-        require(is_fine, "observation() must return a valid law for every state that can occur")
-        return np.where(is_impossible, -np.inf, log_prior + value)
+        return self.observed.with_likelihood(self.t, self.x_prev, x, log_prior)
 
     def zeros(self, dtype: type = float) -> Array:
         """A 0 for each particle. At t = 0, where all have the same target, there is only one."""
@@ -107,20 +95,3 @@ def parts_of(law: Distribution) -> list[Distribution]:
 def width_of(law: Distribution) -> int:
     """The number of components of one value."""
     return (law.event_shape or (1,))[0]
-
-
-def all_of(conditions: Iterable[Array]) -> Array:
-    """Where every one of the `conditions` holds."""
-    first, *others = [*conditions] or [np.True_]
-    return functools.reduce(operator.and_, others, first)
-
-
-def all_hold(conditions: list[Array], n: int) -> Array:
-    """For which of `n` particles all the `conditions` from `tolerating_violations` hold."""
-    return all_of(_by_particle(condition, n) for condition in conditions)
-
-
-def _by_particle(condition: Array, n: int) -> Array:
-    if condition.shape[0] != n:
-        return condition.all()
-    return condition.all(axis=tuple(range(1, condition.ndim))) if condition.ndim > 1 else condition

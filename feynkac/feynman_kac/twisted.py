@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from feynkac.arrays import Array, tolerating_violations
+from feynkac.arrays import Array, all_hold, tolerating_violations
 from feynkac.errors import ModelError
 from feynkac.feynman_kac.components import Vector, is_gaussian
 from feynkac.feynman_kac.filtering import Filtering
@@ -13,7 +13,7 @@ from feynkac.feynman_kac.guided import ProposalRules, Proposing
 from feynkac.feynman_kac.linear import lacks_noise, linear_parts
 from feynkac.feynman_kac.pinned import pinned
 from feynkac.feynman_kac.proposals import Blind, Proposal
-from feynkac.feynman_kac.target import Target, all_hold
+from feynkac.feynman_kac.target import Target
 from feynkac.feynman_kac.tilting import CURVATURE, Tilt, with_previous
 from feynkac.feynman_kac.whitening import Whitening
 

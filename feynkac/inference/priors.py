@@ -9,6 +9,7 @@ import numpy as np
 
 from feynkac.arrays import Array, Floats
 from feynkac.distributions import Dirac, Distribution, as_distribution
+from feynkac.distributions.circular import exceeds_a_period
 from feynkac.errors import ModelError
 from feynkac.inference.filter_bank import Rows
 from feynkac.inference.prior_laws import DependentLaw, FixedLaw, Slot, bounds_of
@@ -190,6 +191,7 @@ class Prior:
         )
         draw = example[name] = np.asarray(law.sample(np.random.default_rng(0)))[()]
         _require_density(name, law, draw)
+        _require_one_period(name, law)
         columns = slice(self.size, self.size + np.size(draw))
         slot = Slot(draw.shape, columns, law.is_discrete or draw.dtype.kind in "iub")
         fixed = {parent: self.fixed[parent] for parent in parents if parent in self.fixed}
@@ -240,6 +242,15 @@ def _fixed(name: str, entry: Any) -> Any:
     if isinstance(entry, float) and math.isnan(entry):
         raise ModelError(f"The fixed value of {name} is NaN.")
     return entry.copy() if isinstance(entry, np.ndarray) else entry
+
+
+def _require_one_period(name: str, law: Distribution) -> None:
+    if exceeds_a_period(law):
+        raise ModelError(
+            f"The prior of {name} is improper: it mixes the periodic density of an angle with a "
+            "law that reaches outside that period. Give all its components the same range, such "
+            "as −π to π."
+        )
 
 
 def _require_density(name: str, law: Distribution, draw: Any) -> None:

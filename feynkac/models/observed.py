@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feynkac.arrays import Array, Floats
+from feynkac.arrays import Array, Floats, all_hold, is_traced, require, tolerating_violations
 from feynkac.errors import DataError
 from feynkac.models.base import StateSpaceModel
 from feynkac.models.laws import Law, Laws
@@ -68,8 +68,24 @@ class ObservedModel:
         return law.score(self.data[t], len(x), has_gaps=self.has_gaps(t))
 
     def log_joint(self, t: int, x_prev: Array, x: Array) -> Array:
-        """log f(x | x_prev) + log g(y_t | x)."""
-        return self.state_law(t, x_prev).logpdf(x) + self.log_likelihood(t, x_prev, x)
+        """log f(x | x_prev) + log g(y_t | x). Where f is 0, g need not be defined."""
+        return self.with_likelihood(t, x_prev, x, self.state_law(t, x_prev).logpdf(x))
+
+    def with_likelihood(self, t: int, x_prev: Array, x: Array, log_prior: Array) -> Array:
+        """`log_joint`, given log f.
+
+        :meta private:
+        """
+        with tolerating_violations() as conditions:
+            value = self.log_likelihood(t, x_prev, x)
+        is_impossible = np.equal(log_prior, -np.inf)
+        is_fine = all_hold(conditions, len(x)) | is_impossible
+        if not is_traced(is_fine) and not is_traced(value) and not np.all(is_fine):
+            # Asked about the offending particles alone, the model says what is wrong.
+            faulty = np.broadcast_to(~is_fine, len(x))
+            self.log_likelihood(t, None if x_prev is None else x_prev[faulty], x[faulty])
+        require(is_fine, "observation() must return a valid law for every state that can occur")
+        return np.where(is_impossible, -np.inf, log_prior + value)
 
     def begins_unit(self, t: int) -> bool:
         """Whether a unit of a panel begins at `t`, so that the state's law is an initial one."""

@@ -142,6 +142,9 @@ def test_derived_proposals_serve_a_state_that_is_an_angle(form, model, engine):
         stats.vonmises(1.0),
         stats.vonmises(2.0, 3.0),
         stats.vonmises(2.0, 9.0, 0.5),
+        stats.vonmises_line(2.0, 3.0),
+        stats.wrapcauchy(0.4, 1.0),
+        stats.wrapcauchy(0.4, -np.pi, 2.0),
         dist.WrappedNormal(3, 1),
     ],
 )
@@ -153,6 +156,15 @@ def test_a_circular_law_has_one_period_as_its_support(law):
     draws = law.sample(1, 5000)
     assert grid[0] <= draws.min() < draws.max() <= grid[-1]
     assert_mean_matches(draws, np.trapezoid(grid * density, grid))
+
+
+def test_a_wrapped_cauchy_law_is_periodic():
+    law, x = dist.as_distribution(stats.wrapcauchy(0.4, 1.0), "The law"), np.linspace(-7, 7, 9)
+    np.testing.assert_allclose(
+        np.exp(law.logpdf(x)), 0.84 / (2 * np.pi * (1.16 - 0.8 * np.cos(x - 1)))
+    )
+    grid = np.linspace(0, law.ppf(0.7), 2001)
+    assert np.trapezoid(np.exp(law.logpdf(grid)), grid) == pytest.approx(0.7)
 
 
 @attrs.frozen
@@ -171,3 +183,14 @@ def test_a_circular_prior_is_proper():
     assert np.abs(fit.posterior.draws["phase"]).max() <= np.pi
     exact = np.log(np.trapezoid(likelihood * prior.pdf(grid), grid))
     assert abs(fit.log_z - exact) < 4.5 * fit.log_z_error
+
+
+@pytest.mark.parametrize("angle", [stats.vonmises(2.0), dist.WrappedNormal(3, 1)])
+def test_a_prior_may_mix_an_angle_only_with_laws_of_its_own_period(angle):
+    def sampler(other):
+        return fk.TemperedSMC(Seasonal, {"phase": dist.Mixture([0.5, 0.5], [angle, other])}, [0.3])
+
+    sampler(dist.Uniform(-3.1416, 3.1416))
+    for other in (dist.Normal(0, 5), dist.Uniform(0, 2 * np.pi)):
+        with pytest.raises(fk.ModelError, match=r"phase is improper.*same range"):
+            sampler(other)

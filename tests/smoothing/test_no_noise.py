@@ -9,6 +9,7 @@ from scipy import stats
 
 import feynkac as fk
 from feynkac import distributions as dist
+from feynkac.engines.history import History
 from feynkac.smoothing import FixedLag, Paris, backward_sample, genealogy_sample
 from tests.support import Level, assert_mean_matches
 
@@ -236,3 +237,86 @@ def test_a_named_lag_in_a_panel_is_smoothed():
     assert paths[0]["before"].shape == (100, 10)
     exact = fk.Kalman(linear(LAG), panel).smooth()
     assert_moments_match(np.array(paths), exact.mean, exact.variance)
+
+
+@attrs.frozen
+class Dwindling(fk.StateSpaceModel):
+    """What is observed is the loss, whose law is not defined where the state would have grown."""
+
+    noise: float = 0.3
+
+    def initial(self):
+        return dist.Binomial(4, 0.9)
+
+    def transition(self, t, x_prev):
+        return dist.Binomial(x_prev, 0.7)
+
+    def observation(self, t, x, x_prev=None):
+        return dist.Poisson(self.noise + (0 if x_prev is None else x_prev - x))
+
+
+LOSSES = [0, 2, 0, 1]
+
+
+def dwindling_means():
+    paths = np.array(list(itertools.combinations_with_replacement(range(4, -1, -1), len(LOSSES))))
+    moves = stats.binom.pmf(paths[:, 1:], paths[:, :-1], 0.7)
+    seen = stats.poisson.pmf(LOSSES[1:], 0.3 - np.diff(paths))
+    weights = stats.binom.pmf(paths[:, 0], 4, 0.9) * (moves * seen).prod(axis=1)
+    return np.average(paths, axis=0, weights=weights)
+
+
+@pytest.mark.parametrize("method", ["mcmc", "exact"])
+def test_the_observation_need_not_be_defined_for_an_impossible_parent(method, engine):
+    runs = histories(Dwindling(), LOSSES, 16, 400, engine)
+    means = [backward_sample(h, 40, method=method, rng=i).mean(axis=0) for i, h in enumerate(runs)]
+    assert_mean_matches(np.array(means), dwindling_means())
+
+
+def test_paris_and_particle_gibbs_pass_over_impossible_parents():
+    options = {"n_particles": 400, "collectors": [Paris(lambda t, x_prev, x: x)], "rng": 1}
+    runs = fk.replicate(fk.Bootstrap(Dwindling(), LOSSES), 16, engine="numpy", **options)
+    sums = np.array([each.summaries["smoothed_sum"][-1] for each in runs])
+    assert_mean_matches(sums, dwindling_means().sum())
+    prior = {"noise": dist.Uniform(0.1, 1)}
+    with pytest.warns(fk.DegeneracyWarning, match="not mixed"):
+        fk.ParticleGibbs(Dwindling, prior, LOSSES, n_iterations=8, engine="numpy", rng=1).run()
+
+
+def test_an_invalid_observation_after_a_possible_move_is_still_an_error():
+    observed, x_prev = fk.Bootstrap(Dwindling(-0.5), LOSSES).observed_model, np.array([2, 2])
+    assert observed.log_joint(1, x_prev, np.array([3, 1]))[0] == -np.inf
+    with pytest.raises(fk.ModelError, match=r"Poisson's rate.*-0\.5"):
+        observed.log_joint(1, x_prev, np.array([3, 2]))
+
+
+POINTS = {
+    "uniform": lambda value: dist.Uniform(value, value),
+    "truncated": lambda value: dist.TruncatedNormal(value, 0, -99, 99),
+    "no width": lambda value: dist.TruncatedNormal(0, 1, value, value),
+    "wrapped": lambda value: dist.WrappedNormal(value, 0),
+    "log-normal": lambda value: dist.LogNormal(np.log(value), 0),
+    "scipy": lambda value: stats.laplace(value, 0),
+    "mixture": lambda value: dist.Mixture([0.5, 0.5], [dist.Dirac(value), dist.Normal(value, 0)]),
+}
+
+
+@attrs.frozen
+class SmallLag(Written):
+    """A lag that stays between 0 and π, where every law can hold it."""
+
+    def initial(self):
+        return dist.MultivariateNormal([1.5, 1.5], 0.01 * np.eye(2))
+
+    def transition(self, t, x_prev):
+        last, before = x_prev.T
+        return dist.Product(dist.Normal(0.3 + 0.5 * last + 0.3 * before, 0.1), self.fixed(last))
+
+
+@pytest.mark.parametrize("form", POINTS)
+def test_any_law_of_no_spread_is_smoothed_as_a_dirac_is(form):
+    y = SmallLag(LAG).simulate(6, rng=1)[1]
+    (history,) = histories(SmallLag(LAG), y, 1, 200)
+    other = History.of(fk.Bootstrap(SmallLag(LAG, POINTS[form]), y), *history.stored)
+    wanted = backward_sample(history, 40, rng=2)
+    np.testing.assert_allclose(backward_sample(other, 40, rng=2), wanted, rtol=1e-12)
