@@ -3,6 +3,8 @@
 from types import FunctionType, MethodType
 from typing import Any
 
+import numpy as np
+
 from feynkac.storage.inspection import author, fields
 
 # SciPy fills these in when it first needs them.
@@ -44,12 +46,23 @@ def random_variable_parts(value: object) -> dict[str, Any]:
             family[id(formula.__self__)] = _family(formula.__self__)
         elif name.endswith("_formula") and _is_users_function(formula):
             family[id(formula)] = formula
+    if isinstance(parts.get("_g"), FunctionType):  # X**3 and 3**X differ only in SciPy's code
+        with np.errstate(all="ignore"):
+            parts["(value at 2)"] = np.float32(parts["_g"](np.float64(2)))
     return parts | {"(family)": list(family.values())}
 
 
 def tables_of(family: object) -> dict[str, Any]:
     """The numbers behind a family that is given as a table, such as ``stats.rv_histogram``."""
     return {name: getattr(family, name) for name in _TABLES if name in vars(family)}
+
+
+def settings_of(family: Any) -> dict[str, Any]:
+    """The bounds of a user's subclass of ``rv_continuous`` or the like, and what it adds."""
+    usual = vars(family).get("_ctor_param", {}).keys() - {"a", "b"}
+    # SciPy builds a frozen law's family anew from these arguments, so they are all that it has.
+    arguments = family._updated_ctor_param()  # noqa: SLF001
+    return {f"(family) {name}": arguments[name] for name in arguments.keys() - usual}
 
 
 def _family(source: Any) -> object:

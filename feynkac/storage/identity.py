@@ -63,6 +63,9 @@ def _compare(path: str, saved: Node, own: Node, with_code: bool) -> Iterator[str
     if old["is"] != new["is"]:
         yield f"{path} was {old['is']} and is now {new['is']}"
         return
+    if old.get("own") != new.get("own"):
+        yield f"{path} is now a {new['is']} from another library than before"
+        return
     if with_code and old.get("code") != new.get("code"):
         yield f"the code of {path} has changed"
         return
@@ -190,7 +193,10 @@ class _Describer:
             law = value.dist
             table = foreign.tables_of(law)
             parts = {**value.kwds, **table, "(args)": value.args, "(family)": type(law)}
-            return self._branch(f"scipy's {law.name}", parts)
+            label = f"scipy's {law.name}"
+            if _is_users(type(law)):
+                return {**self._branch(label, parts | foreign.settings_of(law)), "chosen": True}
+            return self._branch(label, parts)
         if hasattr(value, "__array__"):
             columns = list(getattr(value, "columns", ()))
             return self._branch(name, {"values": np.asarray(value), "columns": columns})

@@ -40,6 +40,7 @@ def variables():
         "exp": stats.exp(gamma),
         "log": stats.log(gamma),
         "cube": normal**3,
+        "power of three": 3**normal,
         "fifth power": normal**5,
         "truncated": stats.truncate(normal, 0, 1),
         "mixture": stats.Mixture([normal, gamma], weights=[0.3, 0.7]),
@@ -61,6 +62,34 @@ def test_random_variables_differ_from_each_other_and_not_from_themselves():
     for name in ("normal", "gamma", "shifted", "mixture"):
         laws[name].variance(), laws[name].sample(rng=1)
     assert {name: described(law) for name, law in laws.items()} == before
+
+
+class OwnFamily(stats.rv_continuous):
+    def __init__(self, rate=1, **options):
+        self.rate = rate
+        super().__init__(**options)
+
+    def _updated_ctor_param(self):
+        return super()._updated_ctor_param() | {"rate": self.rate}
+
+    def _pdf(self, x):
+        return self.rate * np.exp(self.rate * (self.a - x))
+
+
+def test_a_users_own_family_is_known_by_its_bounds_and_settings():
+    saved = described(law := OwnFamily(a=0)())
+    law.rvs(random_state=1)
+    assert described(law) == described(OwnFamily(a=0)()) == saved
+    for other in (OwnFamily(a=1)(), OwnFamily(2, a=0)()):
+        assert differences(saved, described(other), with_code=True)
+    earlier = {k: v for k, v in saved["law"].items() if k != "chosen" and "(family) " not in k}
+    assert not differences({"law": earlier}, saved, with_code=True)
+
+
+def test_scipys_mixture_is_not_taken_for_ours():
+    theirs = stats.Mixture([stats.Normal(), stats.Normal(mu=2, sigma=1)])
+    ours = fk.distributions.Mixture([0.5, 0.5], [stats.gamma(2), stats.gamma(3)])
+    assert differences(described(theirs), described(ours), with_code=True)
 
 
 def test_a_sparse_matrix_is_the_same_after_use():
