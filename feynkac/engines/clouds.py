@@ -19,7 +19,11 @@ from feynkac.feynman_kac.carried import Carried
 LARGEST_EXACT_INTEGER = 2**53
 """A cloud holds floats, so an integer state must stay within this."""
 ESS, RESAMPLED, LOG_Z, INCREMENT, MOMENTS = range(5)
-"""Columns of a step's record. From `MOMENTS` on, each component has its mean and its variance."""
+"""Columns of a step's record. From `MOMENTS` on, each component has its mean and its variance.
+
+`RESAMPLED` is 0 if the step did not resample, and otherwise the effective sample size by which it
+did: that of the weights times any look-ahead.
+"""
 
 
 def stride_for(n: int) -> int:

@@ -69,7 +69,7 @@ def run_steps(
             return t, children.fault.status, children.fault.culprit
         cloud = children
         ess = min(parents.ess, policy.n) if policy.is_twisted else cloud.ess
-        record(cloud, ess, is_resampled, t - steps.start, kept, scratch)
+        record(cloud, ess, parents.ess if is_resampled else 0.0, t - steps.start, kept, scratch)
     return steps.stop, NO_FAULT.status, NO_FAULT.culprit
 
 
@@ -170,17 +170,17 @@ def move_and_weigh(
 
 @part_of_caller
 def record(
-    cloud: Cloud, ess: float, is_resampled: bool, row: int, kept: Kept, scratch: Scratch
+    cloud: Cloud, ess: float, ancestors_ess: float, row: int, kept: Kept, scratch: Scratch
 ) -> None:
     """Write what is kept of a step to `row` of each array, or to its only row."""
     summary = kept.records[min(row, len(kept.records) - 1)]
-    summary[ESS], summary[RESAMPLED] = ess, is_resampled
+    summary[ESS], summary[RESAMPLED] = ess, ancestors_ess
     summary[LOG_Z], summary[INCREMENT] = cloud.log_z, cloud.log_total
     if len(summary) > MOMENTS:
         pool_moments(scratch.tally.sums, scratch.tally.moments, summary[MOMENTS:])
     if len(kept.lineage):
         parents = kept.lineage[min(row, len(kept.lineage) - 1)]
-        _record_ancestors(scratch.ancestors, is_resampled, parents)
+        _record_ancestors(scratch.ancestors, ancestors_ess != 0, parents)
     if len(kept.trail):
         _copy(cloud.values, kept.trail[row])
 

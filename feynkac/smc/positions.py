@@ -75,11 +75,15 @@ def summarise(records: Floats, state: FilterState) -> dict[str, Any]:
 def describe_collapse(records: Floats, start: int, n: int) -> str | None:
     """A warning for the first of these steps at which the weights collapsed, if there is one."""
     floor = min(0.03 * n, max(5.0, 0.001 * n))
-    if (records.item(ESS) if len(records) == 1 else records[:, ESS].min()) >= floor:
+    if len(records) == 1 and records.item(ESS) >= floor and not 0 < records.item(RESAMPLED) < floor:
         return None
-    row = int(np.argmax(records[:, ESS] < floor))
+    # A look-ahead can give all the copies to one ancestor, and leave their weights equal.
+    ess = np.minimum(records[:, ESS], np.where(records[:, RESAMPLED], records[:, RESAMPLED], n))
+    if ess.min() >= floor:
+        return None
+    row = int(np.argmax(ess < floor))
     return (
-        f"At step {start + row} the effective sample size fell to {records[row, ESS]:.1f} of {n}, "
+        f"At step {start + row} the effective sample size fell to {ess[row]:.1f} of {n}, "
         "so estimates from there on are unreliable. Check that observation for an outlier, or use "
         "more particles, GuidedOptimal, or an observation law with heavier tails."
     )

@@ -146,3 +146,12 @@ def test_what_no_noise_rules_out_is_refused(later, message, engine):
 def test_data_of_the_wrong_width_is_refused(model, engine):
     with pytest.raises(fk.DataError, match="2 column"):
         fk.SMC(fk.GuidedOptimal(model, np.ones((3, 2))), n_particles=5, engine=engine).run()
+
+
+@pytest.mark.parametrize("is_stepped", [False, True])
+def test_a_look_ahead_that_leaves_one_ancestor_is_a_collapse(engine, is_stepped):
+    model = fk.models.LocalLevel(1, 1, 0, 1)
+    smc = fk.SMC(fk.Auxiliary(model, [0.0, 0.5, 80.0]), n_particles=500, engine=engine, rng=0)
+    with pytest.warns(fk.DegeneracyWarning, match="At step 2 the effective sample size fell to 1"):
+        list(smc) if is_stepped else smc.run()
+    assert smc.step.ess == pytest.approx(500)
