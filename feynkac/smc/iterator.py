@@ -443,7 +443,8 @@ def require_steps(feynman_kac: FeynmanKac) -> None:
     if (observations := observations_of(feynman_kac)) is not None:
         rules = feynman_kac.step_rules()
         # A subclass's own potentials may need no observed value.
-        if not len(observations) or (isinstance(rules, FilteringRules) and rules.is_fg):
+        is_likelihood = isinstance(rules, FilteringRules) and (rules.is_fg or rules.carried)
+        if not len(observations) or is_likelihood:
             observations.require_some("A run")
     elif not feynman_kac.n_steps:
         raise ModelError("n_steps is 0, so there is nothing to run.")

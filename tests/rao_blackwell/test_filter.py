@@ -5,6 +5,7 @@ import pytest
 
 import feynkac as fk
 from feynkac import distributions as dist
+from feynkac.arrays import repeat
 from feynkac.collectors import ErrorBars, Moments, Quantiles
 from feynkac.smoothing import FixedLag, Paris, backward_sample, genealogy_sample
 from tests.feynman_kac.helpers import grid_log_likelihood, many_runs
@@ -276,3 +277,24 @@ def test_particle_gibbs_refuses():
     prior = {"noise": dist.Uniform(0.2, 2)}
     with pytest.raises(fk.ModelError, match="PMMH"):
         fk.ParticleGibbs(Switching, prior, Y, inner=fk.RaoBlackwell, n_x=8, rng=1).run()
+
+
+def test_sub_steps_beside_a_marginal_component_leave_no_false_constants():
+    def tick(k, state):
+        return [state[0] + sum(np.ones_like(state[0]) for _ in range(60)) / 60]
+
+    class Clocked(fk.StateSpaceModel):
+        def initial(self):
+            return dist.Product(dist.Dirac(0.0), dist.Normal(6, 1))
+
+        def transition(self, t, x_prev):
+            clock = dist.Simulator(lambda rng: repeat(tick, [x_prev[:, 0]], 0, 2, rng)[0])
+            return dist.Product(clock, dist.Normal(0.5 * x_prev[:, 1] + 3, 1))
+
+        def observation(self, t, x):
+            return dist.Normal(2 * x[:, 1] + x[:, 0], 1)
+
+    y = np.array([11.0, 15.0])
+    exact = dist.MultivariateNormal([12, 14], [[5, 2], [2, 6]]).logpdf(y)
+    smc = fk.SMC(fk.RaoBlackwell(Clocked(), y), n_particles=3, engine="compiled", rng=0)
+    assert smc.run().log_z == pytest.approx(exact)

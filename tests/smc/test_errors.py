@@ -192,6 +192,7 @@ def test_a_history_keeps_real_states_that_come_before_whole_ones(engine):
     "run",
     [
         lambda model, y: fk.SMC(fk.Bootstrap(model(1), y), n_particles=9, engine="numpy").run(),
+        lambda model, y: fk.SMC(fk.RaoBlackwell(model(1), y), n_particles=9, engine="numpy").run(),
         lambda model, y: fk.Kalman(model(1), fk.Panel({"a": y})).run(),
         lambda model, y: fk.SMC2(model, {"sd": dist.Gamma(2, 1)}, y, inner=fk.Kalman).run(),
     ],

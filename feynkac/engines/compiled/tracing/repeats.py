@@ -116,6 +116,7 @@ def _forgetting(tape: Tape) -> Iterator[None]:
         del tape.nodes[n_nodes:], tape.constants[n_slots:]
         tape.inputs = {slot: each for slot, each in tape.inputs.items() if slot < n_slots}
         tape.checks = {node: each for node, each in tape.checks.items() if node < n_nodes}
+        tape.literals = {node: each for node, each in tape.literals.items() if node < n_nodes}
         tape.clock, tape.steps, tape.needs_real_step = clock
 
 
