@@ -14,7 +14,7 @@ from feynkac.feynman_kac.whitening import Whitening
 
 # The transition's share of the mixture. A survey along a few lines can vouch for a scalar state,
 # but not for a vector.
-_SHARE_IF_IRREGULAR, _SHARE_IF_VECTOR = 0.3, 0.1
+_SHARE_IF_IRREGULAR, _SHARE_IF_VECTOR, _SHARE_IF_SKEWED = 0.3, 0.1, 0.1
 _FIRST_DISTANCE, _TINY_STEP = 1.5, 0.03  # in local widths
 # Falls of the log-target are summed over both sides, which makes a Gaussian's the squared distance.
 _HEAVY_TAIL = 0.7  # as a fraction of that
@@ -33,7 +33,7 @@ class Laplace(Defended):
     """A Gaussian at each particle's mode with the curvature there, mixed with the transition.
 
     The transition's share is 0 for a scalar state whose likelihood is weak, or is log-concave and
-    has no heavy tails.
+    has no long tail.
     """
 
     def __init__(self, state: Whitening) -> None:
@@ -106,20 +106,21 @@ class _Quartic(NamedTuple):
 def _by_search(state: Whitening, quartic: _Quartic | None = None) -> Vector:
     """The log-target at the mode, the transition's share, the mode, and the entries of the axes."""
     search = find_mode(state)
-    is_regular, stretches = _survey(
+    is_regular, is_skewed, stretches = _survey(
         state, search, quartic is not None and quartic.vouches_for(search)
     )
     axes = [scaled(*pair) for pair in zip(search.axes, stretches, strict=True)]
-    least = _SHARE_IF_VECTOR if state.d > 1 else 0.0
+    least = _SHARE_IF_VECTOR if state.d > 1 else np.where(is_skewed, _SHARE_IF_SKEWED, 0.0)
     share = np.where(is_regular & search.has_converged, least, _SHARE_IF_IRREGULAR)
     return [search.log_target, share, *plus(search.z, search.step), *chain(*axes)]
 
 
-def _survey(state: Whitening, mode: Search, is_spared: Array) -> tuple[Array, Vector]:
+def _survey(state: Whitening, mode: Search, is_spared: Array) -> tuple[Array, Array, Vector]:
     """Walk from the mode both ways along each axis, doubling the distance at each pass.
 
-    Returns whether log g was concave and fell about as fast as its curvature foretold, and a factor
-    by which to stretch each axis where the curvature misled. Particles that are spared pass.
+    Returns whether log g was concave and fell about as fast as its curvature foretold; whether a
+    scalar state's target has a long tail on one side; and a factor by which to stretch each axis
+    where the curvature misled. Particles that are spared pass.
     """
     zero, d, centre = state.zero, state.d, state.point(mode.z)
     moves = [state.displacement(axis) for axis in mode.axes]
@@ -132,7 +133,7 @@ def _survey(state: Whitening, mode: Search, is_spared: Array) -> tuple[Array, Ve
     rounding = _ROUNDING * (1 + abs(mode.log_likelihood))
 
     def one_pass(arrays: tuple[Array, ...]) -> tuple[Vector, Array]:
-        near, far, is_regular, *rest = arrays
+        near, far, is_regular, is_skewed, *rest = arrays
         stretches, heights, slopes = rest[:d], rest[d : 3 * d], rest[3 * d :]
         rises = [
             state.log_likelihood(plus(centre, move, distance)) - mode.log_likelihood
@@ -149,9 +150,15 @@ def _survey(state: Whitening, mode: Search, is_spared: Array) -> tuple[Array, Ve
             is_regular = is_regular & ~is_misled
             matching = np.fmin(far / np.sqrt(fall), 1 / axis[-1])  # never wider than the transition
             stretches[j] = np.where(is_misled & (fall < _BULK), matching, stretches[j])
-        return [far, far + far, is_regular, *stretches, *rises, *chords], ~(far < limit)
+        # The sum can hide a long tail on one side, as after a count of 0.
+        for rise, distance in zip(rises, (far, -far), strict=True) if d == 1 else ():
+            z = mode.z[0] + distance * mode.axes[0][0]
+            twice_the_fall = z * z - dot(mode.z, mode.z) - 2 * rise
+            is_skewed = is_skewed | (twice_the_fall < np.minimum(_HEAVY_TAIL * far * far, _BULK))
+        return [far, far + far, is_regular, is_skewed, *stretches, *rises, *chords], ~(far < limit)
 
-    start = [zero, first, zero == 0]
+    start = [zero, first, zero == 0, zero != 0]
     start += [zero + 1] * d + [zero] * (2 * d) + [zero + np.inf] * (2 * d)
-    _, _, is_regular, *rest = iterate(one_pass, start, np.where(is_spared, 0, _MAX_DOUBLINGS))
-    return is_regular, rest[:d]
+    n_passes = np.where(is_spared, 0, _MAX_DOUBLINGS)
+    _, _, is_regular, is_skewed, *rest = iterate(one_pass, start, n_passes)
+    return is_regular, is_skewed, rest[:d]
