@@ -75,6 +75,16 @@ def reinterpret(_: Any, value: Any) -> Any:
     return result(value), emit
 
 
+@_intrinsic(ctypes.c_void_p)
+def as_pointer(_: Any, address: Any) -> Any:
+    """An `address` in the form that `numba.carray` takes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), emit
+
+
 def _word_at(builder: Any, address: Any, index: Any) -> Any:
     return builder.gep(builder.inttoptr(address, _WORD.as_pointer()), [index])
 

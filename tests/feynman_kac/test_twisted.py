@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 import feynkac as fk
@@ -230,6 +231,47 @@ def test_counts_from_a_vague_start():
     y = [5000, 5200, 4700]
     exact = grid_log_likelihood(model, y, np.linspace(8, 9, 501))
     assert run(model, y, n=20).log_z == pytest.approx(exact, abs=0.02)
+
+
+TREND = np.array([[1.0, 1.0], [0.0, 1.0]]), [0.1, 0.01], [1, 0]
+SEASONS = np.array([[1.0, 0, 0], [0, -1, -1], [0, 1, 0]]), [0.1, 0.05, 0], [1, 1, 0]
+VAGUE = {
+    "zeros": (TREND, lambda u: dist.Poisson(np.exp(u)), [0] * 6 + [11, 11, 9, 5, 7, 8, 9, 6, 8]),
+    "ones": (TREND, lambda u: dist.Bernoulli(expit(u)), [1] * 6 + [0, 0, 1, 0, 1, 0, 1, 0, 0, 1]),
+    "Student": (SEASONS, lambda u: dist.StudentT(4, u, 0.3), [1.6, 3.9, 2.9, 2.0, 3.4, 3.2] * 2),
+}
+
+
+@pytest.mark.parametrize("name", VAGUE)
+def test_a_vague_start_of_several_components(name):
+    (moves, sds, seen), sensor, y = VAGUE[name]
+    d, n = len(moves), len(y)
+    model = walk(
+        lambda x: sensor(x @ np.array(seen, float)),
+        initial=lambda self: dist.Product(dist.Normal(np.zeros(d), 100)),
+        transition=lambda self, t, x: dist.Product(dist.Normal(x @ moves.T, np.array(sds))),
+    )
+    # The reference samples the whole signal at once, from a Student's t around its mode.
+    loadings, rows = np.zeros((d, n * d)), []
+    for t in range(n):
+        loadings = moves @ loadings
+        loadings[:, t * d : (t + 1) * d] = np.diag(sds if t else [100] * d)
+        rows.append(seen @ loadings)
+    whiten = np.linalg.inv(np.linalg.cholesky(np.inner(rows, rows)))
+    centre = optimize.minimize(
+        lambda u: np.sum((whiten @ u) ** 2 / 2 - sensor(u).logpdf(y)), np.ones(n)
+    ).x
+    bend = np.diff([sensor(centre + h).logpdf(y) for h in (-0.1, 0, 0.1)], 2, axis=0)[0] / 0.01
+    shape = np.linalg.inv(whiten.T @ whiten - np.diag(np.minimum(bend, 0)))
+    proposal = stats.multivariate_t(centre, shape, df=5, seed=0)
+    u = proposal.rvs(20_000)
+    log_weights = stats.norm.logpdf(u @ whiten.T).sum(axis=1) + np.log(whiten.diagonal()).sum()
+    log_weights -= proposal.logpdf(u)
+    log_weights += sum(sensor(u[:, t]).logpdf(y[t]) for t in range(n))
+    exact = logsumexp(log_weights) - np.log(len(u))
+    log_z, _ = many_runs(fk.Twisted(model, y), "numpy", 8, 500)
+    assert log_z.std() < 0.2
+    assert_mean_matches(np.exp(log_z - exact), 1, slack=4 * stats.sem(np.exp(log_weights - exact)))
 
 
 def test_paths_have_the_smoothing_law():

@@ -2,7 +2,7 @@
 
 `fitting` compiles the model's two probes and starts `passes`, which goes over the series. At each
 step `designs` lays points around a Gaussian law and fits a quadratic to the probes' answers there,
-and `gaussians` does the algebra.
+and `gaussians` does the algebra. `room` holds their working arrays.
 """
 
 from feynkac.engines.twisting.fitting import fitted, fitted_for_all

@@ -116,7 +116,7 @@ def regress(
             squares += _WEIGHTS[k] * (rise - bend * _BEND[k]) ** 2 if _WEIGHTS[k] else 0.0
             excess, log_density = rise - min(bend, 0.0) * _BEND[k], -0.5 * _LINE[k] ** 2
             if excess > math.log(_TOLERATED) and excess + log_density > -20:
-                missed += _MASS[k] * math.exp(log_density) * (math.exp(excess) - _TOLERATED)
+                missed += _MASS[k] * math.exp(log_density) * (np.exp(excess) - _TOLERATED)
         for j in range(i):
             total = total_of_squares = 0.0
             for k in range(4):

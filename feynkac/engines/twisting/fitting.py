@@ -16,6 +16,7 @@ from feynkac.engines.queues import serve_all
 from feynkac.engines.tasks import Task
 from feynkac.engines.twisting import passes
 from feynkac.engines.twisting.designs import unit_points
+from feynkac.engines.twisting.room import new_room
 from feynkac.feynman_kac import FeynmanKac
 from feynkac.feynman_kac.twisted import Twisted
 from feynkac.resources.limits import require_memory
@@ -37,7 +38,7 @@ def fitted(subject: Twisted, engine: Engine) -> Twisted:
     for task in _TASKS:
         if (program := engine.compile(subject, task, 0, len(table), layout, is_live=True)) is None:
             points = unit_points(table.shape[-1])
-            room = passes.new_room.py_func(sweeps.new_job(1), points, layout.width, len(table))
+            room = new_room(points, layout.width, len(table))
             probes = (functools.partial(_on_numpy, subject, each, layout) for each in _TASKS)
             with np.errstate(all="ignore"):
                 passes.fit(passes.Probes(*probes), table, room)
@@ -98,8 +99,7 @@ def _fit_natively(
     programs: Indices, tables: Floats, layout: Layout, n_threads: int, memory: object
 ) -> None:
     points = unit_points(tables.shape[-1])
-    width = None if len(points) == 1 else layout.width
-    arguments = sweeps.new_job(1), points, width, programs, tables
+    arguments = points, layout.width, programs, tables
     work = _WORK_PER_POINT * points.size * tables.shape[1]
     serve_all(passes.fit_all, arguments, len(tables), work, n_threads, memory=memory)
 

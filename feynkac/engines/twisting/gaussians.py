@@ -72,6 +72,16 @@ def distance(law: Floats, other: Floats, v: Floats) -> float:
 
 
 @woven
+def log_volume_ratio(law: Floats, other: Floats) -> float:
+    """The log of the volume of `law` over that of `other`, along the axes that both have."""
+    total = 0.0
+    for j in range(law.shape[1]):
+        if law[1 + j, j] and other[1 + j, j]:
+            total += math.log(abs(law[1 + j, j] / other[1 + j, j]))
+    return total
+
+
+@woven
 def along_axes(quadratic: Floats, law: Floats, out: Floats) -> None:
     """Write R A Rᵀ: the curvature of `quadratic` in the coordinates of the axes of `law`."""
     d = len(out)

@@ -16,7 +16,7 @@ import numpy as np
 
 from feynkac.arrays import Floats, Indices
 from feynkac.engines.queues import claim, finish
-from feynkac.engines.sweeps import Runnable, Tally, new_job_like, new_tally, sweep
+from feynkac.engines.sweeps import Runnable, sweep
 from feynkac.engines.twisting.designs import (
     MIDDLE,
     has_valley,
@@ -24,15 +24,16 @@ from feynkac.engines.twisting.designs import (
     orient,
     place,
     regress,
-    unit_points,
 )
-from feynkac.engines.twisting.gaussians import advance, blend, clear, distance
-from feynkac.feynman_kac.tilting import CURVATURE, LEVEL, SHARE
-from feynkac.native import inlined, native, part_of_caller, woven
+from feynkac.engines.twisting.gaussians import advance, blend, clear, distance, log_volume_ratio
+from feynkac.engines.twisting.room import Room, new_room, with_constant_sizes
+from feynkac.feynman_kac.tilting import CURVATURE, LEVEL, SHARE, SLOPE
+from feynkac.native import borrowing, part_of_caller, woven
 
 # Distances are in sds of a design, and misfits in units of log-likelihood.
 _WILD, _SHRINKAGE, _MAX_SHRINKS = 2.0, 0.3, 25  # a design with a greater misfit is made smaller
 _MAX_VISITS = 30  # to one step of the filter
+_VAGUE, _TINY = 5.0, 1e-3  # a move that calls for derivatives, and the scale that gives them
 _MAX_PASSES, _UNDAMPED_PASSES = 12, 4
 # The passes end when another would cut the variance of the weights by less than this share, or
 # that of log Z by less than this over the number of particles.
@@ -42,7 +43,6 @@ _UNSETTLED = 30.0  # times that gain, still to be had after the last pass
 _HARMLESS_MISFIT, _PER_MISFIT, _PER_ROOT_OF_MISSED = 0.1, 2.5, 3.0
 _IF_UNSURE, _LEAST_SHARE, _FADING = 0.5, 0.02, 0.8
 _MOST_FOR_ONE_MODE, _FOR_MODES, _USUAL_DEPARTURE = 0.3, 0.5, 2.0
-_SCALAR_STRIDE = unit_points(1).shape[1]
 
 
 class Probes(NamedTuple):
@@ -50,31 +50,6 @@ class Probes(NamedTuple):
 
     likelihood: Runnable
     transition: Runnable
-
-
-class Room(NamedTuple):
-    """Working space for one fit at a time. From `designs` on, arrays have an entry a step."""
-
-    tally: Tally
-    points: Floats
-    clouds: Floats
-    """The points, as previous states and as states."""
-    moved: Floats
-    """The answers of the transition's probe."""
-    frame: Floats
-    work: Floats
-    laws: Floats
-    """A law of zeros, and three that are spare."""
-    designs: Floats
-    filtered: Floats
-    """The first designs, which approximate the filtering laws."""
-    sites: Floats
-    """The quadratic that the filter fitted to each log g."""
-    slopes: Floats
-    noises: Floats
-    """With `slopes`, the linearised transition into each step."""
-    errors: Floats
-    """Each step's misfit, and how far from its design its twist can be trusted."""
 
 
 class Visit(NamedTuple):
@@ -91,46 +66,21 @@ class Visit(NamedTuple):
     has_modes: bool
 
 
-@inlined
-def new_room(job: Indices, points: Floats, width: int | None, n_steps: int) -> Room:
-    """Room for a state of `width` components, whose twist is probed at the unit `points`.
-
-    A `width` of `None` says that state and twist have one. numba then compiles the passes anew,
-    with every size a constant, so that no loop is left in the algebra.
-    """
-    if width is None:
-        d, stride, n_columns = 1, _SCALAR_STRIDE, 1
-    else:
-        d, stride, n_columns = points.shape[0], points.shape[1], width
-    return Room(
-        new_tally(new_job_like(job, stride), 0, 0),
-        points,
-        np.zeros((2, 1 + n_columns, stride)),
-        np.zeros((2 + d + d * (d + 1) // 2, stride)),
-        np.zeros((d, 2 * d)),
-        np.zeros((3, d, d)),
-        np.zeros((4, 1 + d, d)),
-        np.zeros((n_steps, 1 + d, d)),
-        np.zeros((n_steps, 1 + d, d)),
-        np.zeros((n_steps + 1, CURVATURE + d, d)),
-        np.zeros((n_steps, d, d)),
-        np.zeros((n_steps, 1 + d, d)),
-        np.zeros((n_steps, 2)),
-    )
-
-
-@native
 def fit_all(
-    limit: int,
-    queue: Indices,
-    job: Indices,
-    points: Floats,
-    width: int | None,
-    programs: Indices,
-    tables: Floats,
+    limit: int, queue: Indices, points: Floats, width: int, programs: Indices, tables: Floats
 ) -> bool:
     """Serve a queue of `tables`, each with a row of `programs` that are its `Probes`."""
-    room = new_room(job, points, width, tables.shape[1])
+    # Native code that allocates must count references, which would double the time of a fit.
+    room = new_room(points, width, tables.shape[1])
+    return _fit_all(limit, queue, programs, tables, room, None if len(points) == 1 else width)
+
+
+@borrowing
+def _fit_all(
+    limit: int, queue: Indices, programs: Indices, tables: Floats, given: Room, width: int | None
+) -> bool:
+    # For a width of `None` numba compiles the passes anew, with no loop left in the algebra.
+    room = with_constant_sizes(given) if width is None else given
     for _ in range(limit):
         row = claim(queue)
         if row < 0:
@@ -146,7 +96,7 @@ def fit(probes: Probes, table: Floats, room: Room) -> None:
     first_doubt, gain = _filter(probes, len(table), room), 0.0
     for number in range(_MAX_PASSES if first_doubt >= 0 else 0):
         first_doubt = min(first_doubt, _go_backward(probes, table, room))
-        gain = _go_forward(table, 1.0 if number < _UNDAMPED_PASSES else 0.5, room)
+        gain = _go_forward(table, number, room)
         if not gain < np.inf:
             first_doubt = -1
         # Where there are several modes, the passes may never agree on one.
@@ -174,7 +124,11 @@ def _filter(probes: Probes, n_steps: int, room: Room) -> int:
         advance(before, room.slopes[t], room.noises[t], flat, predicted, room.work)
         blend(predicted, 1.0, design)
         blend(room.sites[t - 1] if t else flat, 1.0, site)
+        is_vague = False
         for _ in range(_MAX_VISITS):
+            blend(site, 1.0, room.guide)
+            if is_vague and len(v) > 1:
+                _aim(probes, t, room)
             visit = _visit(probes, t, site, room)
             if math.isnan(visit.log_likelihood):
                 return -1
@@ -183,11 +137,14 @@ def _filter(probes: Probes, n_steps: int, room: Room) -> int:
             if height < highest - 2 - len(v):
                 blend(best, 0.5, design)
                 continue
+            if height == -np.inf and _leave_the_impossible(design, room):
+                continue
             highest = max(highest, height)
             blend(design, 1.0, best)
             advance(nothing, room.slopes[t], predicted, site, updated, room.work)
             reach = _approach(design, updated, visit.scale * _trusted(visit.misfit), 1.0, v)
             reach /= visit.scale
+            is_vague = is_vague or reach > _VAGUE
             if reach < 1.5 or (visit.misfit + visit.bend) * (1 + reach) ** 3 < 0.3:
                 break
         blend(design, 1.0, room.filtered[t])
@@ -202,6 +159,7 @@ def _go_backward(probes: Probes, table: Floats, room: Room) -> int:
     """
     first_doubt = len(table)
     for t in range(len(table) - 1, -1, -1):
+        blend(room.sites[t], 1.0, room.guide)
         visit = _visit(probes, t, table[t], room)
         if math.isnan(visit.log_likelihood):
             return -1
@@ -217,7 +175,7 @@ def _go_backward(probes: Probes, table: Floats, room: Room) -> int:
 
 
 @woven
-def _go_forward(table: Floats, damping: float, room: Room) -> float:
+def _go_forward(table: Floats, number: int, room: Room) -> float:
     """Move the designs towards the laws of the twisted chain.
 
     Returns what another pass would gain, over the least gain that is worth one. A fit whose
@@ -225,11 +183,13 @@ def _go_forward(table: Floats, damping: float, room: Room) -> float:
     """
     before, after, v = room.laws[1], room.laws[2], room.work[0, 0]
     gain, worthwhile = 0.0, _NEGLIGIBLE
+    # A design that began far from the path, as under a vague initial law, must have time to arrive.
+    damping, haste = 1.0 if number < _UNDAMPED_PASSES else 0.5, 2.0**number
     clear(before)
     for t in range(len(table)):
         misfit, trusted = room.errors[t, 0], room.errors[t, 1]
         advance(before, room.slopes[t], room.noises[t], table[t], after, room.work)
-        reach = _approach(room.designs[t], after, trusted, damping, v)
+        reach = _approach(room.designs[t], after, haste * trusted, damping, v)
         if not reach < np.inf:
             return np.inf
         gain += (misfit * reach) ** 2 * (3 + 1.5 * reach**2)
@@ -249,7 +209,7 @@ def _visit(probes: Probes, t: int, out: Floats, room: Room) -> Visit:
     is_last, scale, has_modes, status = t + 1 == len(room.designs), 1.0, False, 0
     values, bend = cloud[0] if is_last else room.moved[0], 0.0
     for _ in range(_MAX_SHRINKS):
-        orient(design, room.sites[t], scale, room.frame, room.work)
+        orient(design, room.guide, scale, room.frame, room.work)
         place(design, room.frame, room.points, previous, cloud)
         status = sweep(probes.likelihood, t, 0, previous, cloud, 0.0, room.tally)
         if not (status or is_last):
@@ -267,6 +227,49 @@ def _visit(probes: Probes, t: int, out: Floats, room: Room) -> Visit:
                 break
         scale *= _SHRINKAGE
     return Visit(np.nan if status else -np.inf, 1.0, _WILD, 1.0, bend, has_modes)
+
+
+@part_of_caller
+def _aim(probes: Probes, t: int, room: Room) -> None:
+    """Make the guide show the directions in which log g_t varies, by its derivatives.
+
+    A fit across the whole design finds them only roughly. Beside a vague prediction, the least
+    error would pass for knowledge of the directions that have not been observed yet.
+    """
+    design, previous, cloud, guide = room.designs[t], room.clouds[0], room.clouds[1], room.guide
+    orient(design, guide, _TINY, room.frame, room.work)
+    place(design, room.frame, room.points, previous, cloud)
+    if sweep(probes.likelihood, t, 0, previous, cloud, 0.0, room.tally):
+        return
+    if not regress(cloud[0], design, room.frame, guide, room.work)[0] < np.inf:
+        clear(guide)
+    for j in range(len(room.frame)):  # in a heavy tail, only the slope shows the direction
+        for k in range(len(room.frame)):
+            guide[CURVATURE + j, k] += guide[SLOPE, j] * guide[SLOPE, k]
+
+
+@woven
+def _leave_the_impossible(design: Floats, room: Room) -> bool:
+    """Move a `design` whose mean the observation rules out to the best point just visited, if any.
+
+    A vague prediction can lie where a probability has been rounded to 1.
+    """
+    values, points, d = room.clouds[1, 0], room.points, len(room.frame)
+    best, highest = 0, -np.inf
+    for lane in range(len(values)):
+        height = values[lane]
+        for j in range(d):
+            height -= 0.5 * points[j, lane] ** 2
+        if height > highest:
+            best, highest = lane, height
+    if highest == -np.inf or values[MIDDLE] > -np.inf:
+        return False
+    width = room.clouds.shape[1] - 1
+    for k in range(d):  # the fit has turned the frame, but the points are still in the clouds
+        design[0, k] = (
+            room.clouds[1, 1 + k, best] if k < width else room.clouds[0, 1 + k - width, best]
+        )
+    return True
 
 
 @woven
@@ -292,8 +295,9 @@ def _settle_shares(table: Floats, first_doubt: int, gain: float, room: Room) -> 
     """Turn each step's doubt into a share, and spread it to the steps that it misleads.
 
     A second mode may live on for ever after, so all the steps from `first_doubt` on are doubted.
-    With one mode, the share falls off where the fitted path leaves the filtering law: particles
-    kept there would outweigh those on the path, though the data to come rules them out.
+    With one mode, the share falls off where the fitted path leaves the filtering law, or fills
+    little of it: particles kept there would outweigh those on the path, though the data to come
+    rules them out.
     """
     fading, most = 0.0, 1.0 if first_doubt < len(table) or gain > _UNSETTLED else _MOST_FOR_ONE_MODE
     for t in range(len(table)):
@@ -302,8 +306,9 @@ def _settle_shares(table: Floats, first_doubt: int, gain: float, room: Room) -> 
     for t in range(len(table) - 1, -1, -1):
         fading = max(table[t, SHARE, 0], _FADING * fading)
         share, v = fading, room.work[0, 0]
-        if t and first_doubt == len(table):
-            away = distance(room.filtered[t - 1], room.designs[t - 1], v) ** 2 - len(v)
+        if t and share >= _LEAST_SHARE and first_doubt == len(table):
+            wide, narrow = room.filtered[t - 1], room.designs[t - 1]
+            away = distance(wide, narrow, v) ** 2 - len(v) + 2 * log_volume_ratio(wide, narrow)
             share *= math.exp(min(0.0, _USUAL_DEPARTURE - 0.5 * away))
         table[t, SHARE, 0] = share if share >= _LEAST_SHARE else 0.0
         if first_doubt < 0:
