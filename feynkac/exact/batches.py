@@ -8,7 +8,7 @@ from feynkac.arrays import Floats, Indices
 from feynkac.engines.queues import claim, finish, serve_all
 from feynkac.exact import recursions
 from feynkac.exact.tables import FACTOR, fill_tables
-from feynkac.native import native
+from feynkac.native import borrowing, native, woven
 
 _ROWS_IN_A_CLAIM = 16
 _STEPS_IN_A_SCAN = 512
@@ -28,6 +28,18 @@ class Models(NamedTuple):
     initial: Laws
     transition: Laws
     observation: Laws
+
+
+class _Room(NamedTuple):
+    """What a thread writes in, allocated once for all of its models."""
+
+    moves: Floats
+    sensors: Floats
+    remainder: Floats
+    path: Floats
+    increments: Floats
+    no_links: Floats
+    scratch: Floats
 
 
 def filter_all(
@@ -67,44 +79,65 @@ def _filter(
     last: Floats,
     scalar: bool | None,
 ) -> bool:
-    moves, sensors = _room_for(models.transition), _room_for(models.observation)
-    count, (_, d, width) = min(stop - start, _STEPS_IN_A_SCAN), beliefs.shape
-    path, increments, no_links = (
-        np.empty((count + 1, d, width)),
+    count, d, p = min(stop - start, _STEPS_IN_A_SCAN), beliefs.shape[1], data.shape[1]
+    room = _Room(
+        _room_for(models.transition, d, d),
+        _room_for(models.observation, p, d),
+        np.empty((max(d, p), max(d, p))),
+        np.empty((count + 1, d, FACTOR + d)),
         np.empty(count),
         np.empty((0, 0, 0)),
+        recursions.scratch_for(d, p, False),
     )
     for _ in range(limit):
         first = _ROWS_IN_A_CLAIM * claim(queue)
         if first < 0:
             return True
         for row in range(first, min(first + _ROWS_IN_A_CLAIM, len(beliefs))):
-            if start == 0:
-                _tabulate(models.initial, row, 0, 1, beliefs[row : row + 1])
-            _tabulate(models.transition, row, start, stop, moves)
-            _tabulate(models.observation, row, start, stop, sensors)
-            for t in range(start, stop, count):
-                wanted = increments[: min(count, stop - t)]
-                _copy(beliefs[row], path[0])
-                n_taken = recursions.scan(moves, sensors, data, t, path, wanted, no_links, scalar)
-                _copy(path[n_taken], beliefs[row])
-                for i in range(min(n_taken + 1, len(wanted))):
-                    log_z[row], last[row] = log_z[row] + wanted[i], wanted[i]
-                if n_taken < len(wanted):
-                    break
+            _filter_row(models, row, data, start, stop, beliefs, log_z, last, room, scalar)
         finish(queue)
     return False
 
 
+@woven
+def _filter_row(
+    models: Models,
+    row: int,
+    data: Floats,
+    start: int,
+    stop: int,
+    beliefs: Floats,
+    log_z: Floats,
+    last: Floats,
+    room: _Room,
+    scalar: bool | None,
+) -> None:
+    moves, sensors, remainder, path, increments, no_links, scratch = room
+    if start == 0:
+        _tabulate(models.initial, row, 0, 1, beliefs[row : row + 1], remainder)
+    _tabulate(models.transition, row, start, stop, moves, remainder)
+    _tabulate(models.observation, row, start, stop, sensors, remainder)
+    total, latest = log_z[row], last[row]
+    for t in range(start, stop, len(increments)):
+        wanted = increments[: min(len(increments), stop - t)]
+        _copy(beliefs[row], path[0])
+        n_taken = recursions.scan(moves, sensors, data, t, path, wanted, no_links, scratch, scalar)
+        _copy(path[n_taken], beliefs[row])
+        for latest in wanted[: n_taken + 1]:
+            total += latest
+        if n_taken < len(wanted):
+            break
+    log_z[row], last[row] = total, latest
+
+
 @native
-def _room_for(laws: Laws) -> Floats:
-    _, _, k, j = laws.matrices.shape
+def _room_for(laws: Laws, k: int, j: int) -> Floats:
     n_steps = max(laws.offsets.shape[1], laws.covariances.shape[1], laws.matrices.shape[1])
     return np.empty((n_steps, k, FACTOR + k + j))
 
 
-@native
-def _tabulate(laws: Laws, row: int, start: int, stop: int, tables: Floats) -> None:
+@borrowing
+def _tabulate(laws: Laws, row: int, start: int, stop: int, tables: Floats, room: Floats) -> None:
     offsets, covariances, matrices = laws
     fill_tables(
         offsets[row % len(offsets)],
@@ -113,10 +146,11 @@ def _tabulate(laws: Laws, row: int, start: int, stop: int, tables: Floats) -> No
         min(start, len(tables) - 1),
         min(stop, len(tables)),
         tables,
+        room,
     )
 
 
-@native
+@woven
 def _copy(belief: Floats, out: Floats) -> None:
     for i in range(belief.shape[0]):
         for j in range(belief.shape[1]):

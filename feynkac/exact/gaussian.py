@@ -145,7 +145,8 @@ def _scan(
     """The beliefs and increments of the steps that `recursions.scan` can take."""
     beliefs, increments = np.empty((stop - start + 1, *belief.shape)), np.empty(stop - start)
     beliefs[0] = belief
-    n_taken = recursions.scan(moves, sensors, data, start, beliefs, increments, links)
+    scratch = recursions.scratch_for(beliefs.shape[1], sensors.shape[1], len(links) > 0)
+    n_taken = recursions.scan(moves, sensors, data, start, beliefs, increments, links, scratch)
     if n_taken == 0 and np.isnan(increments[0]):
         message = "the mean or variance has overflowed. Is the transition explosive?"
         raise at_step(start, ModelError(message))

@@ -18,7 +18,7 @@ import numpy as np
 
 from feynkac.arrays import Floats
 from feynkac.exact.tables import CERTAIN, FACTOR, OFFSET, WEIGHTS
-from feynkac.native import inlined, native
+from feynkac.native import borrowing, callable_natively, woven
 
 _VALUE, _SIZE = 0, 1
 
@@ -45,7 +45,14 @@ _OLD_AGREEMENT = 1e-13
 _LAST_BITS = 1e-15
 
 
-@native
+@callable_natively
+def scratch_for(d: int, p: int, has_links: bool) -> Floats:
+    """Room for `scan` to work in, with a state of `d` components and an observation of `p`."""
+    # Rows: the observation, the new state, the old noises. Columns: old, move and sensor noises.
+    return np.empty((8, p + d + (d if has_links else 0), 2 * d + p))
+
+
+@borrowing
 def scan(
     moves: Floats,
     sensors: Floats,
@@ -54,6 +61,7 @@ def scan(
     beliefs: Floats,
     increments: Floats,
     links: Floats,
+    scratch: Floats,
     scalar: bool | None = None,
 ) -> int:
     """Filter from step `start` and the belief ``beliefs[0]``; return the number of steps taken.
@@ -69,17 +77,15 @@ def scan(
     A caller may pass `scalar` if state and observation are single numbers and `links` is empty. It
     then gets a copy of this code from which the compiler has removed the loops over components.
     """
-    sizes = beliefs.shape[1], sensors.shape[1], data.shape[1], len(links)
+    d, p, (_, n_rows, n_noises) = beliefs.shape[1], sensors.shape[1], scratch.shape
     if scalar is not None:  # noqa: SIM102 (numba settles this test while compiling)
-        if sizes[0] != 1 or sizes[1] != 1 or sizes[2] != 1 or sizes[3] != 0:
+        if d != 1 or p != 1 or data.shape[1] != 1 or n_rows != 2 or n_noises != 3:
             return 0
-    d, p = beliefs.shape[1], sensors.shape[1]
-    # Rows: the observation, the new state, the old noises. Columns: old, move and sensor noises.
-    n_rows, n_noises = p + d + (d if len(links) else 0), 2 * d + p
-    # Beside each coefficient is the size of the terms that it came from.
-    rows, weights = np.empty((2, n_rows, n_noises)), np.empty(n_noises)
-    means, variances, gains = np.empty(n_rows), np.empty(n_rows), np.empty((n_rows, n_rows))
-    log_variances, terms, is_settled, has_certain = np.empty(p), np.empty(p), False, False
+    # Beside each coefficient in the rows is the size of the terms that it came from.
+    rows, gains, weights = scratch[:2], scratch[2], scratch[3, 0]
+    means, variances = scratch[4, 0, :n_rows], scratch[5, 0]
+    log_variances, terms = scratch[6, 0], scratch[7, 0]
+    is_settled = has_certain = False
     for i in range(len(increments)):
         t = start + i
         move, sensor = min(t, len(moves) - 1), min(t, len(sensors) - 1)
@@ -91,7 +97,7 @@ def scan(
             _orthogonalise(rows, weights, data, t, variances, gains)
             has_certain = False
             for j in range(p):
-                log_variances[j] = math.log(variances[j])
+                log_variances[j] = np.log(variances[j])
                 has_certain |= variances[j] < CERTAIN and not math.isnan(data[t, j])
             for j in range(p, p + d if has_certain else p):
                 variances[j] = max(variances[j], _token(rows, weights, j))
@@ -123,7 +129,7 @@ def scan(
     return len(increments)
 
 
-@inlined
+@woven
 def _has_same_gaps(data: Floats, t: int) -> bool:
     is_same = True
     for j in range(data.shape[1]):
@@ -131,7 +137,7 @@ def _has_same_gaps(data: Floats, t: int) -> bool:
     return is_same
 
 
-@inlined
+@woven
 def _settle(beliefs: Floats, i: int, p: int, variances: Floats, gains: Floats) -> bool:
     """Keep the old weights and factor if only their last bits would change, and say if so.
 
@@ -151,19 +157,19 @@ def _settle(beliefs: Floats, i: int, p: int, variances: Floats, gains: Floats) -
     return is_same
 
 
-@inlined
+@woven
 def _cleaned(total: float, size: float) -> float:
     """A sum of terms of about this `size`, or zero if nothing but rounding error is left."""
     return 0.0 if abs(total) < _CANCELLED * size else total
 
 
-@inlined
+@woven
 def _put(rows: Floats, i: int, k: int, total: float, size: float) -> None:
     """Set row i's coefficient on noise k."""
     rows[_VALUE, i, k], rows[_SIZE, i, k] = _cleaned(total, size), size
 
 
-@inlined
+@woven
 def _write_state(
     beliefs: Floats,
     i: int,
@@ -194,7 +200,7 @@ def _write_state(
             _put(rows, j, k, 1.0 * (k == j - p - d), 1.0 * (k == j - p - d))
 
 
-@inlined
+@woven
 def _write_observation(sensors: Floats, t: int, d: int, rows: Floats, weights: Floats) -> None:
     """Write the rows of the observation from those of the new state."""
     p = sensors.shape[1]
@@ -210,7 +216,7 @@ def _write_observation(sensors: Floats, t: int, d: int, rows: Floats, weights: F
             _put(rows, j, 2 * d + k, sensors[t, j, FACTOR + k], abs(sensors[t, j, FACTOR + k]))
 
 
-@inlined
+@woven
 def _orthogonalise(
     rows: Floats, weights: Floats, data: Floats, t: int, variances: Floats, gains: Floats
 ) -> None:
@@ -256,7 +262,7 @@ def _orthogonalise(
                 _put(rows, i, k, rows[_VALUE, i, k] - term, max(rows[_SIZE, i, k], abs(term)))
 
 
-@inlined
+@woven
 def _is_residue(rows: Floats, weights: Floats, variances: Floats, gains: Floats, j: int) -> bool:
     """Whether all that is left of row j is rounding error, its own or that of the rows above.
 
@@ -279,7 +285,7 @@ def _is_residue(rows: Floats, weights: Floats, variances: Floats, gains: Floats,
     return largest <= (_ROW_CANCELLED if n_left > 0 else _EXHAUSTED)
 
 
-@inlined
+@woven
 def _token(rows: Floats, weights: Floats, j: int) -> float:
     """The least variance to give the residual of row j."""
     total = 0.0
@@ -289,7 +295,7 @@ def _token(rows: Floats, weights: Floats, j: int) -> float:
     return min(max(_TOKEN_SHARE * total, _LEAST_TOKEN), _LARGEST_TOKEN)
 
 
-@inlined
+@woven
 def _predict(
     beliefs: Floats,
     i: int,
@@ -316,7 +322,7 @@ def _predict(
         means[j] = 0.0
 
 
-@inlined
+@woven
 def _size_of_prediction(
     beliefs: Floats,
     i: int,
@@ -338,7 +344,7 @@ def _size_of_prediction(
     return total
 
 
-@inlined
+@woven
 def _condition(
     data: Floats,
     t: int,
@@ -367,7 +373,7 @@ def _condition(
     return log_density
 
 
-@inlined
+@woven
 def _is_rounding(
     gap: float, data: Floats, t: int, j: int, d: int, gains: Floats, terms: Floats
 ) -> bool:

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from feynkac.arrays import Floats
-from feynkac.native import inlined, native
+from feynkac.native import borrowing, native, woven
 
 OFFSET, WEIGHTS, FACTOR = 0, 1, 2
 CERTAIN = 1e-220
@@ -29,18 +29,26 @@ def tabulate(offsets: Floats, covariances: Floats, matrices: Floats) -> Floats:
     """The stack of tables for three stacks, each with one entry or with one for each step."""
     _, k, j = matrices.shape
     tables = np.empty((max(len(offsets), len(covariances), len(matrices)), k, FACTOR + k + j))
-    fill_tables(offsets, covariances, matrices, 0, len(tables), tables)
+    fill_tables(offsets, covariances, matrices, 0, len(tables), tables, np.empty((k, k)))
     return tables
 
 
-@native
+@borrowing
 def fill_tables(
-    offsets: Floats, covariances: Floats, matrices: Floats, start: int, stop: int, tables: Floats
+    offsets: Floats,
+    covariances: Floats,
+    matrices: Floats,
+    start: int,
+    stop: int,
+    tables: Floats,
+    remainder: Floats,
 ) -> None:
-    """Write the tables for the steps from `start` up to `stop`."""
+    """Write the tables for the steps from `start` up to `stop`.
+
+    `remainder` is room for a covariance.
+    """
     lengths = len(offsets), len(covariances), len(matrices)
     _, k, j = matrices.shape
-    remainder = np.empty((k, k))
     for t in range(start, stop):
         _factorise(covariances[min(t, lengths[1] - 1)], remainder, tables[t])
         for row in range(k):
@@ -49,7 +57,7 @@ def fill_tables(
                 tables[t, row, FACTOR + k + column] = matrices[min(t, lengths[2] - 1), row, column]
 
 
-@inlined
+@woven
 def _factorise(covariance: Floats, remainder: Floats, table: Floats) -> None:
     """Fill in the weights and the factor by LDLᵀ, with the least explained component first."""
     k = len(covariance)

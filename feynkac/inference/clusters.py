@@ -93,9 +93,10 @@ def _divide(
     is_first, patience = (is_first, _PATIENCE) if is_better else (is_above, patience - 1)
     leaves, score = [], 0.0
     for rows in (np.flatnonzero(is_first), np.flatnonzero(~is_first)):
-        part = _fit(u[rows], weights[rows], np.ones((1, len(rows))), 1)
-        own, its_score = _divide(u[rows], weights[rows], part, depth - 1, patience)
-        share = weights[rows].sum() / mass
+        points, masses = u.take(rows, axis=0), weights[rows]
+        part = _fit(points, masses, np.ones((1, len(rows))), 1)
+        own, its_score = _divide(points, masses, part, depth - 1, patience)
+        share = masses.sum() / mass
         leaves += [rows[each] for each in own]
         score += share * (its_score + math.log(share))
     if is_better:
@@ -112,25 +113,44 @@ def _cut(u: Floats, weights: Floats, cluster: Clusters) -> tuple[np.ndarray, boo
     """
     factor = cluster.factors[0]
     sds = np.sqrt(np.square(factor).sum(axis=1))
-    x = np.ascontiguousarray(((u - cluster.means[0]) / sds).T)
     loadings = factor / sds[:, None]
     variances, axes = np.linalg.eigh(np.einsum("ac,bc->ab", loadings, loadings))
-    x = np.vstack([x, np.einsum("a,ai->i", axes[:, -1] / math.sqrt(variances[-1]), x)])
-    cubes = x * x * x
-    skewness, kurtosis = (np.einsum("ai,i->a", power, weights) for power in (cubes, cubes * x))
-    best = np.argmin(kurtosis - skewness**2)
-    jarque_bera = (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24).max()
-    is_gaussian = jarque_bera < max(0.1, 15 / effective_size(weights))
-    return x[best] > skewness[best] / 2, bool(is_gaussian)
+    longest, is_above = axes[:, -1] / math.sqrt(variances[-1]), np.empty(len(u), bool)
+    jarque_bera = _take_sides(u, weights, cluster.means[0], sds, longest, is_above)
+    return is_above, jarque_bera < max(0.1, 15 / effective_size(weights))
+
+
+@native
+def _take_sides(
+    u: Floats, weights: Floats, mean: Floats, sds: Floats, longest: Floats, is_above: np.ndarray
+) -> float:
+    """Fill in `is_above` for `_cut`, and return the largest Jarque–Bera statistic per point."""
+    n, size = u.shape
+    x, along, least, largest = np.empty(n), np.zeros(n), math.inf, 0.0
+    for a in range(size + 1):
+        skewness = kurtosis = 0.0
+        for i in range(n):
+            x[i] = (u[i, a] - mean[a]) / sds[a] if a < size else along[i]
+            along[i] += longest[a] * x[i] if a < size else 0.0
+            cube = weights[i] * x[i] * x[i] * x[i]
+            skewness, kurtosis = skewness + cube, kurtosis + cube * x[i]
+        largest = max(largest, skewness * skewness / 6 + (kurtosis - 3) * (kurtosis - 3) / 24)
+        if not kurtosis - skewness * skewness >= least:
+            least = kurtosis - skewness * skewness
+            for i in range(n):
+                is_above[i] = x[i] > skewness / 2
+    return largest
 
 
 def _fit(u: Floats, weights: Floats, chances: Floats, n_iterations: int) -> Clusters:
     """Run EM from these `chances` of membership, which it overwrites."""
     count, size, weights = len(chances), u.shape[1], weights / weights.sum()
     columns, gaussian, total = np.ascontiguousarray(u.T), np.full(count, np.inf), np.empty(len(u))
-    for _ in range(n_iterations):
-        shares, means, factors = _estimated(u, weights, chances)
+    shares, means, factors = _estimated(u, weights, chances)
+    for n_left in reversed(range(n_iterations)):
         weigh_components(columns, shares, means, factors, gaussian, chances, total)
+        if n_left:
+            _estimate(u, weights, chances, shares, means, factors)
     penalty = PENALTY * count * (size + 1) * (size + 2) / 2 / effective_size(weights)
     return Clusters(shares, means, factors, chances, float((weights * total).sum()) - penalty)
 

@@ -39,7 +39,7 @@ class Bank(NamedTuple):
         if rows.any():  # otherwise all of `other` may have failed, and have no clouds
             where = rows.reshape(-1, *[1] * (self.clouds.ndim - 1))
             np.copyto(self.clouds, other.clouds, where=where)
-            self.records[rows, :MOMENTS] = other.records[rows, :MOMENTS]
+            np.copyto(self.records[:, :MOMENTS], other.records[:, :MOMENTS], where=rows[:, None])
 
     def snapshot(self) -> dict[str, Any]:
         """What a checkpoint keeps."""

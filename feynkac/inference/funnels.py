@@ -5,7 +5,6 @@ that parameter, the neck, each other coordinate is regressed on it and on those 
 the residual sd is piecewise linear in the neck. The new coordinate is the standardised residual.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -166,6 +165,6 @@ def _transform(
             log_sd = (1 - along) * log_sds[a, k] + along * log_sds[a, k + 1]
             for b in range(a):
                 mean += slopes[a, b] * x[i, b]
-            sd = math.exp(log_sd)
+            sd = np.exp(log_sd)
             x[i, a] = (x[i, a] - mean) / sd if is_forward else mean + sd * x[i, a]
             log_jacobian[i] -= log_sd

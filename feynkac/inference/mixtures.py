@@ -174,4 +174,4 @@ def _propose(
         if is_independent[i]:
             log_ratio[i] = backward[i] - forward[i]
         else:  # the walk is symmetric, but the way back must pick the same component
-            log_ratio[i] = math.log(chances[picked[i], i] / log_ratio[i])
+            log_ratio[i] = np.log(chances[picked[i], i] / log_ratio[i])

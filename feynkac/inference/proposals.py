@@ -148,7 +148,7 @@ class CrossFitted(NamedTuple):
         new, log_ratio, is_independent = np.empty(u.shape), np.empty(n), np.empty(n, bool)
         log_density = np.empty(n)
         for fit, rows in zip(self.fits, self.rows, strict=True):
-            drawn = fit.draw(u[rows], rng)
+            drawn = fit.draw(u.take(rows, axis=0), rng)
             new[rows], log_ratio[rows], is_independent[rows] = drawn[:3]
             log_density[rows[drawn.is_independent]] = drawn.log_density
         return Proposed(new, log_ratio, is_independent, log_density[is_independent])

@@ -96,7 +96,8 @@ def answers(is_thorough):
         found.append(result.log_z)
     if is_thorough:
         found.append(fk.smoothing.backward_sample(result.history, 5, rng=1).sum())
-        found.append(fk.Kalman(NILE_MODEL, y).smooth().mean.sum())
+        found.append(fk.Kalman(NILE_MODEL, [*y, np.nan]).smooth().mean.sum())
+        found.append(fk.Kalman(fk.models.LocalLevel(1, 0, 0, 1), [0.3, 1.2]).run().log_z)
         found.append(fk.SMC(fk.Bootstrap(Level(), y), n_particles=20_000, rng=1).run().log_z)
         prior = {"state_sd": fk.distributions.Uniform(20, 60)}
         found.append(fk.SMC2(Level, prior, y[:3], n_theta=20, n_x=32, n_moves=1, rng=1).run().log_z)

@@ -102,7 +102,7 @@ TRACED_ONCE = {
     "no rule for batches": lambda a, k: np.interp(STEPS, [0, 5], np.stack([a, -a])),
     "if": lambda a, k: a if a > 0.5 else -1.0,
     "max": lambda a, k: max(a, 0.2, k / 2),
-    "sum of bools": lambda a, k: (a > 0) + (a > 1) + ~(k == 1) / 4,
+    "sum of bools": lambda a, k: (a > 0) + (a > 1) + -(k == 1) / 4,
     "while": halved,
     "int": lambda a, k: int(2 * a) / 2 + round(a),
     "isinstance": lambda a, k: a * isinstance(a, float) - isinstance(k, int) * np.isscalar(a),
@@ -318,3 +318,18 @@ def test_a_prior_that_depends_on_others_is_traced_once():
     np.testing.assert_allclose(log_prior, of_others + of_c, rtol=1e-7)
     levels = np.where(tau > 1, share, stats.gamma.cdf(c, 2, 0, tau)), stats.norm.cdf(b[:, 1] / tau)
     assert min(stats.kstest(each, "uniform").pvalue for each in levels) > 1e-4
+
+
+def like_scipys_linalg(a, k):
+    if (array := np.asarray(a * Z[:, 1])).dtype == object:
+        message = "Calling expm with arguments of dtype=object is deprecated"
+        warnings.warn(message, DeprecationWarning, stacklevel=2)
+    return array.astype(float)
+
+
+def test_the_user_is_not_warned_about_the_type_of_a_stand_in(recwarn):
+    model, inner = model_for("static", like_scipys_linalg)
+    problem = Problem(model, PRIOR, Y, inner=inner, engine="compiled", n_threads=1)
+    rng = np.random.default_rng(1)
+    problem.run(problem.prior.draw(4, rng), 2, len(Y), rng, Faults())
+    assert not recwarn.list

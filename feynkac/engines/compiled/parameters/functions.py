@@ -1,6 +1,7 @@
 """Calls a user's function of the parameters with stand-ins, under the safeguards of any trace."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,7 +39,10 @@ def call_with_stand_ins(
     if audit.type_test:
         raise CannotCompileError(f"{audit.type_test}: type() cannot be traced; use isinstance()")
     try:
-        traced, traced_error = _attempt(function, parameter_vector(trace))
+        with warnings.catch_warnings():
+            # To scipy.linalg an array of terms is one of objects, which the user never wrote.
+            warnings.filterwarnings("ignore", ".* of dtype=object", DeprecationWarning)
+            traced, traced_error = _attempt(function, parameter_vector(trace))
         real, real_error = _attempt(function, trace.example)
     finally:
         change = audit.undo()
@@ -91,7 +95,7 @@ class Output(NamedTuple):
         """The array for each of `rows`, or a single one if it is the same for all."""
         if self.position is None:
             return self.value[None]
-        return np.ascontiguousarray(replay.batches[self.position][rows])
+        return np.ascontiguousarray(replay.batches[self.position].take(rows, axis=0))
 
 
 def positions_of(*outputs: Output) -> list[int]:
