@@ -273,6 +273,16 @@ def repeat(
     return list(state)
 
 
+def as_drawn(value: Array, rng: np.random.Generator) -> Array:
+    """`value`, which is about to be copied to every particle in place of a draw from `rng`.
+
+    When tracing, the kernel then makes the copies. A sampler would otherwise keep an array of
+    them for each of its parameter values.
+    """
+    record = getattr(rng, "record_value", None)
+    return value if record is None else record(value)
+
+
 def call_for_step(method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Call a model's `method`, whose first argument, if it has any, is the step."""
     if arguments and is_traced(arguments[0]):

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from feynkac.arrays import Array, require
+from feynkac.arrays import Array, as_drawn, require
 from feynkac.distributions.base import Size
 from feynkac.distributions.counts import Count
 from feynkac.distributions.family import Family, as_shape
@@ -184,7 +184,7 @@ class Dirac(Family):
         return self.value, np.zeros(self.event_shape * 2)[()]
 
     def _draw(self, rng: np.random.Generator, size: Size) -> Array:
-        return np.broadcast_to(self.value, as_shape(size) + self.event_shape).copy()
+        return np.broadcast_to(as_drawn(self.value, rng), as_shape(size) + self.event_shape).copy()
 
     def _logpdf(self, x: Array) -> Array:
         if self._is_vector:

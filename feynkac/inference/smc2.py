@@ -264,7 +264,7 @@ class SMC2(SwarmSampler[SMC2Step, _State]):
         )
 
     def _take_step(self, state: _State | None, faults: Faults) -> _State:
-        learner = self._learner(faults)
+        learner, self._before = self._learner(faults), None  # frees a bank of filters
         old = state.weighted if state else learner.start(self._first_n_x)
         observed = learner.observe(old)
         self._before = old if self._collectors else None

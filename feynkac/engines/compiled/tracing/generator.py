@@ -21,7 +21,8 @@ from feynkac.distributions import MultivariateNormal
 from feynkac.distributions.family import as_shape
 from feynkac.distributions.parameters import floats, numbers
 from feynkac.engines.compiled.graph import Tape
-from feynkac.engines.compiled.tracing.cells import elementwise
+from feynkac.engines.compiled.parameters.terms import is_term
+from feynkac.engines.compiled.tracing.cells import elementwise, lift
 from feynkac.engines.compiled.tracing.repeats import record_repeat
 from feynkac.engines.compiled.tracing.symbols import PARTICLES, SHARED, Scalar
 from feynkac.errors import CannotCompileError
@@ -241,6 +242,10 @@ class TracingGenerator(Draws):
     def table_of(self, array: np.ndarray) -> Scalar:
         """A stand-in for the address of `array`."""
         return Scalar(self._tape, self._tape.constant(array, "i", "table"), "i", SHARED)
+
+    def record_value(self, value: Array) -> Array:
+        """`value` as an input of the kernel, if it is computed from learned parameters."""
+        return lift(self._tape, value) if is_term(value) else value
 
     def record_repeat(
         self, body: RepeatBody, state: Sequence[Array], first: Array, stop: Array
