@@ -181,7 +181,7 @@ def require(
         violations.append(ok)
     elif issubclass(type(ok), StandIn):
         ok.record_check(message, error)
-    elif ok is False or not ok.all():
+    elif ok is False or np.count_nonzero(ok) < ok.size:  # quicker than all() on a few particles
         if value is not None and not is_traced(value):
             values, passed = np.broadcast_arrays(value, ok)
             message = f"{message}, but it is {values[~passed].flat[0]}"

@@ -4,12 +4,13 @@ The log-probabilities follow Loader's saddle-point form. The textbook form subtr
 size k log k, and so loses a digit for every digit of the count.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 import scipy  # loads scipy.special on first use
 
-from feynkac.arrays import Array, iterate, require
+from feynkac.arrays import Array, Floats, iterate, lookup, require
 from feynkac.distributions.base import Size
 from feynkac.distributions.family import Univariate, guarded, times
 from feynkac.distributions.location_scale import LOG_SQRT_2PI
@@ -158,7 +159,7 @@ class NegativeBinomial(Count):
 
     def _logpdf(self, x: Array) -> Array:
         # Of the orders in which n successes and x failures can come, n / (n + x) end on a success.
-        any_order = _log_binomial(self.n, x, self.p, self._q)
+        any_order = _log_binomial(self.n, x, self.p, self._q, is_whole=False)
         return guarded(any_order - np.log1p(x / self.n), _is_count(x))
 
     def _ppf(self, q: Array) -> Array:
@@ -203,25 +204,43 @@ def _poisson_draw(rng: np.random.Generator, rate: Array, size: Size, name: str) 
     return rng.poisson(rate, size)
 
 
-def _log_poisson(k: Array, rate: Array) -> Array:
-    """k log(rate) − rate − log k!, for any real k ≥ 0."""
+def _log_poisson(k: Array, rate: Array, *, is_whole: bool = True) -> Array:
+    """k log(rate) − rate − log k!, for any real k ≥ 0 unless it `is_whole`."""
     excess = k - rate
     log_ratio = np.log1p(np.abs(excess) / np.minimum(k, rate))  # |log(k / rate)|
-    return excess - times(k, np.where(excess < 0, -log_ratio, log_ratio)) - _stirling_rest(k)
+    deviance = times(k, np.where(excess < 0, -log_ratio, log_ratio))
+    return excess - deviance - _stirling_rest(k, is_whole=is_whole)
 
 
-def _log_binomial(successes: Array, failures: Array, p: Array, q: Array) -> Array:
-    """Two independent Poisson counts are binomial, given their sum. `q` is 1 − p."""
+def _log_binomial(
+    successes: Array, failures: Array, p: Array, q: Array, *, is_whole: bool = True
+) -> Array:
+    """Two independent Poisson counts are binomial, given their sum. `q` is 1 − p.
+
+    The number of failures is whole. That of successes need not be, unless it `is_whole`.
+    """
     n = successes + failures
-    return _log_poisson(successes, n * p) + _log_poisson(failures, n * q) + _stirling_rest(n)
+    both = _log_poisson(successes, n * p, is_whole=is_whole) + _log_poisson(failures, n * q)
+    return both + _stirling_rest(n, is_whole=is_whole)
 
 
-def _stirling_rest(k: Array) -> Array:
+def _stirling_rest(k: Array, *, is_whole: bool) -> Array:
     """log k! − (k log k − k)."""
-    log_k, r = np.log(k), 1 / k
-    direct = scipy.special.gammaln(k + 1) - times(k, log_k) + k
-    series = LOG_SQRT_2PI + 0.5 * log_k + r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260)))
-    return np.where(k < _SERIES_FROM, direct, series)
+    is_small, large = k < _SERIES_FROM, np.maximum(k, _SERIES_FROM)
+    if is_whole:
+        direct = lookup(_small_rests(), np.where(is_small & (k > 0), k, 0.0).astype(np.int64))
+    else:
+        direct = scipy.special.gammaln(k + 1) - times(k, np.log(k)) + k
+    r = 1 / large
+    series = 0.5 * np.log(large) + r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260)))
+    return np.where(is_small, direct, LOG_SQRT_2PI + series)
+
+
+@functools.cache
+def _small_rests() -> Floats:
+    """For a small filter, log Γ of the observation would cost as much as the particles do."""
+    with np.errstate(all="ignore"):
+        return _stirling_rest(np.arange(_SERIES_FROM, dtype=float), is_whole=False)
 
 
 def _quantile(

@@ -29,6 +29,8 @@ def floats(value: Any, name: str) -> Array:
     """`value` in float64. Python's own floats will not do: they raise where NumPy's give inf."""
     if type(value) in (float, int, np.float64):
         return np.float64(value)
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     array = numbers(value, name)
     return array if array.dtype == np.float64 else array.astype(np.float64)
 

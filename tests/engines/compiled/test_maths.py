@@ -164,6 +164,12 @@ def test_log_of_exp_keeps_overflow_and_underflow():
     np.testing.assert_allclose(found, np.log(np.exp(EDGES)), 1e-15, 1e-15)
 
 
+@pytest.mark.parametrize("bound", [0.0, -0.0, -1.0, 1.0, 5e-324, np.inf, -np.inf, np.nan])
+def test_exp_against_a_bound(bound):
+    found = compiled(lambda x: np.exp(x) >= bound, EDGES)
+    np.testing.assert_array_equal(found, np.exp(EDGES) >= bound)
+
+
 @pytest.mark.parametrize("divisor", [2.0, 0.25, 3.0, 49.0, 0.0, np.inf, 5e-324, 2.0**1023])
 def test_division_by_a_constant_is_exact(divisor):
     x = np.concatenate([wide_sample(1000), np.arange(500.0)])

@@ -9,6 +9,7 @@ The new log-weight is the old one, less `shift`, plus the graph's. The status is
 failed.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -150,7 +151,10 @@ class _Writer:
     def _write_loop(self, start: int, positions: Iterator[int]) -> None:
         carries, outer = self._begin_carries(start), self.is_searching
         is_active, limit = Variable(self._is_alive()), self.values[self.nodes[start][2]]
-        with self.code.loop() as (number, go_on):
+        n_routine_calls = self.code.n_routine_calls
+        # Particles have limits of their own so that most of them can skip the loop.
+        entry = self.code.when(limit > 0) if limit.width > 1 else contextlib.nullcontext()
+        with entry, self.code.loop() as (number, go_on):
             self.is_searching = is_searching = is_active.get() & (number < limit)
             go_on(is_searching)
             done, *following = (self.values[i] for i in self._write_nodes(positions)[2:])
@@ -158,6 +162,8 @@ class _Writer:
                 carry.set(value, where=is_searching)
             is_active.set(is_searching & ~done)
         self.is_searching = outer
+        if outer is None:  # a loop may seldom run, so it leaves the code after it its copies
+            self.code.n_routine_calls = n_routine_calls
 
     def _write_node(self, position: int, node: Node) -> Vector:
         operation, kind = node[:2]
@@ -166,6 +172,9 @@ class _Writer:
             return maths.log_of_exp(self.values[inner[2]].to("f"))
         if operation is np.divide and (inner := self.nodes[node[3]])[0] is np.exp:
             return maths.over_exp(*aligned(operands[0].to("f"), self.values[inner[2]].to("f")))
+        is_bound = operation is np.greater_equal and operands[1].width == 1
+        if is_bound and (inner := self.nodes[node[2]])[0] is np.exp:
+            return maths.exp_reaches(self.values[inner[2]].to("f"), operands[1].to("f"))
         if isinstance(operation, np.ufunc):
             return lower(operation, operands)
         if operation in DRAWS:

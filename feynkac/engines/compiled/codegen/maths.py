@@ -108,10 +108,20 @@ def exp(x: Vector) -> Vector:
     return patched(exp_in_range(x), _is_extreme(x), lambda: exp_anywhere(x))
 
 
-@routine(is_short=True)
 def log_of_exp(x: Vector) -> Vector:
     """log(exp(x)), which is x itself unless the exponential leaves the range of ordinary floats."""
     return patched(x, _is_extreme(x), lambda: log_anywhere(exp_anywhere(x)))
+
+
+@routine()
+def _exp_by_call(x: Vector) -> Vector:
+    """`exp` to the bit, for a branch that is not worth a copy of it."""
+    return exp(x)
+
+
+def exp_reaches(x: Vector, bound: Vector) -> Vector:
+    """exp(x) ≥ a shared `bound`. Against 0, as in the check of a scale, exp is skipped."""
+    return patched(x == x, ~(bound <= 0), lambda: _exp_by_call(x) >= bound)
 
 
 @routine(is_short=True)
