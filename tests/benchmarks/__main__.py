@@ -5,7 +5,6 @@ if a benchmark fails or contestants disagree on an answer; a missed target is on
 """
 
 import argparse
-import json
 import sys
 import time
 import traceback
@@ -69,8 +68,9 @@ def parse_arguments():
         nargs="+",
         choices=BY_NAME,
         metavar="NAME",
-        help=f"any of {', '.join(BY_NAME)}; the last {len(LONG)} are long, and run only when named",
+        help=f"any of {', '.join(BY_NAME)}",
     )
+    parser.add_argument("--long", action="store_true", help=f"add the last {len(LONG)} of those")
     parser.add_argument("--quick", action="store_true", help="small sizes, to try the harness")
     parser.add_argument("--json", type=Path, metavar="PATH", help="also save tables and raw times")
     parser.add_argument(
@@ -90,6 +90,7 @@ def parse_arguments():
 def main():
     arguments = parse_arguments()
     chosen = [BY_NAME[name] for name in arguments.only] if arguments.only else USUAL
+    chosen = chosen + LONG * arguments.long
     with Bench(quick=arguments.quick, floor=arguments.floor) as bench:
         for benchmark in chosen:
             print(time.strftime("%X"), benchmark.__name__, file=sys.stderr)
@@ -103,10 +104,10 @@ def main():
                 traceback.print_exc()
                 bench.notes.append(f"**`{benchmark.__name__}` failed.** {error}")
                 bench.has_failed = True
+            finally:
+                if arguments.json:
+                    bench.save(arguments.json)
     print(bench.markdown())
-    if arguments.json:
-        found = {"notes": bench.notes, "tables": bench.tables, "measurements": bench.measurements}
-        arguments.json.write_text(json.dumps(found, indent=1, ensure_ascii=False), "utf-8")
     return int(bench.has_failed)
 
 

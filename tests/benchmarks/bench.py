@@ -1,6 +1,7 @@
 """One run of the benchmark: its settings, its worker processes and its findings."""
 
 import contextlib
+import json
 import sys
 import tempfile
 
@@ -120,6 +121,10 @@ class Bench(contextlib.ExitStack):
         row = {"Part": part, "Description": description}
         if row not in self.tables["setting"]:
             self.tables["setting"].append(row)
+
+    def save(self, path):
+        found = {"notes": self.notes, "tables": self.tables, "measurements": self.measurements}
+        path.write_text(json.dumps(found, indent=1, ensure_ascii=False), "utf-8")
 
     def markdown(self):
         tables = [report.table(TITLES[name], rows) for name, rows in self.tables.items() if rows]

@@ -110,7 +110,7 @@ def rao_blackwell(bench):
         for name in ("RaoBlackwell", "Bootstrap")
     }
     work = f"UCSV on US inflation, {n:,} particles"
-    ours, plain = _costs(bench, work, entries, bench.size(1000, 20))
+    ours, plain = _costs(bench, work, entries, bench.size(4000, 20))
     measure = f"{work}, variance × time: `Bootstrap` over `RaoBlackwell`"
     bench.figure(measure, plain / ours, at_least(5), times=_times(entries, "Bootstrap"))
 
@@ -126,7 +126,7 @@ def quasi(bench):
             "particle_filter", "particles", n=n, is_quasi=True, **options
         ),
     }
-    work, n_runs = f"Volatility of EUR/USD, {n:,} particles", bench.size(40, 10)
+    work, n_runs = f"Volatility of EUR/USD, {n:,} particles", bench.size(100, 10)
     cost, *others = _costs(bench, work, entries, n_runs)
     for name, other, target in zip(list(entries)[1:], others, (3, 5), strict=True):
         measure = f"{work}, variance × time: {name} over `SQMC`"

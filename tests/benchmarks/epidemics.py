@@ -69,7 +69,6 @@ def compiling(bench):
 
 
 def cholera_search(bench):
-    """It takes minutes, so it runs only when named."""
     for work, (target, stages) in SEARCHES.items():
         entry = _ours(bench, "cholera_search", stages=stages)
         seconds = entry.call()
