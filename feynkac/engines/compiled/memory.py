@@ -147,7 +147,8 @@ class _Seal:
         self._seen.add(function)
         reach = reach_of(function.__code__)
         self.parts.append(function.__code__)
-        _require(not any(name[:2] == "__" for name in (*reach.attributes, *reach.own_attributes)))
+        names = reach.own_attributes | {each.name for each in reach.attributes}
+        _require(not any(name[:2] == "__" for name in names))
         if function.__defaults__ or function.__kwdefaults__ or vars(function):
             self.add((function.__defaults__, function.__kwdefaults__, vars(function)))
         for path in reach.paths:

@@ -8,7 +8,9 @@ import random
 import time
 import types
 from os import urandom as entropy
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,7 +56,48 @@ class WithMethods(Walk):
         return random.random()
 
 
+@attrs.frozen
+class Calendar:
+    today: datetime.date = datetime.date(2020, 1, 1)
+
+    def now(self, t):
+        return (self.today - datetime.date(2019, 1, 1)).days + t
+
+
+class Settings(NamedTuple):
+    today: datetime.date = datetime.date(2020, 1, 1)
+
+    def jitter(self):
+        return np.random.poisson(0.01)  # noqa: NPY002
+
+
+class Table(dict):
+    n_calls = 0
+
+    def count(self):
+        self.n_calls += 1
+
+
+class Moment(datetime.datetime):
+    pass
+
+
+class Dated(Walk):
+    def transition(self, t, x_prev):
+        return dist.Normal(x_prev + self.calendar.today().month, 1)
+
+
+class WithCalendar(Walk):
+    def transition(self, t, x_prev):
+        return dist.Normal(x_prev + self.calendar.today.month, 1)
+
+
+CALENDAR = Calendar()
 INNOCENT = {
+    "a field's field": WithCalendar(None, calendar=CALENDAR),
+    "a tuple's field": WithCalendar(None, calendar=Settings()),
+    "a namespace's": WithCalendar(None, calendar=types.SimpleNamespace(today=datetime.date.min)),
+    "a global's method": Walk(lambda m, t, x: x + CALENDAR.now(t) + CALENDAR.today.month),
     "local": Walk(local_named_now),
     "hiding": Walk(locals_that_hide_globals),
     "import": Walk(harmless_import),
@@ -109,6 +152,11 @@ GUILTY = {
     "today": Walk(lambda m, t, x: x + datetime.date.today().year),
     "pandas clock": Walk(lambda m, t, x: x + pd.Timestamp.now().year),
     "clock of a field": Walk(lambda m, t, x: x + m.d.now().year, d=datetime.datetime.min),
+    "clock beside a calendar": Dated(None, calendar=datetime.date.min, other=CALENDAR),
+    "one calendar of two": Dated(None, calendar=Moment, other=Dated(None, calendar=CALENDAR)),
+    "clock in a namespace": Dated(None, calendar=types.SimpleNamespace(today=datetime.date.today)),
+    "inherited clock": Walk(lambda m, t, x: x + Moment.now().year),
+    "a tuple's method": Walk(lambda m, t, x: x + m.settings.jitter(), settings=Settings()),
     "urandom": Walk(lambda m, t, x: x + os.urandom(1)[0]),
     "alias": Walk(lambda m, t, x: x + entropy(1)[0]),
     "frozen": Walk(lambda m, t, x: x + stats.bernoulli(0.01).rvs()),
@@ -130,6 +178,14 @@ GUILTY = {
 def test_a_fault_is_found_under_any_name(case):
     with pytest.raises(fk.CannotCompileError, match=r"the run's rng|handles exceptions"):
         Audit(GUILTY[case])
+
+
+def test_the_state_of_a_containers_subclass_is_put_back():
+    model = Walk(lambda m, t, x: m.table.count(), table=Table())
+    audit = Audit(model)
+    model.table.count()
+    assert "an attribute of Table changes" in audit.undo()
+    assert model.table.n_calls == 0
 
 
 def test_type_is_known_by_what_it_is():

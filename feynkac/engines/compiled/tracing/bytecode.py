@@ -19,12 +19,19 @@ class Path(NamedTuple):
         return ".".join([self.root[0] if self.scope == "import" else self.root, *self.attributes])
 
 
+class Attribute(NamedTuple):
+    """An attribute of a value that is not known in advance, such as a local variable's."""
+
+    name: str
+    field: str | None = None
+    """The field of `self` that it is taken from, if it is."""
+
+
 class Reach(NamedTuple):
     """What a function and those nested in it name. Each dict gives a line of use."""
 
     paths: dict[Path, int]
-    attributes: dict[str, int]
-    """Those taken from a local variable or a result, whose value is not known in advance."""
+    attributes: dict[Attribute, int]
     own_attributes: frozenset[str]
     """Those taken from `self`."""
     except_line: int | None
@@ -36,7 +43,7 @@ def reach_of(code: types.CodeType) -> Reach:
     instructions = [i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG"]
     imports = _imports(instructions)
     paths: dict[Path, int] = {}
-    attributes: dict[str, int] = {}
+    attributes: dict[Attribute, int] = {}
     own: set[str] = set()
 
     def note(path: Path, line: int) -> None:
@@ -48,7 +55,9 @@ def reach_of(code: types.CodeType) -> Reach:
         else:
             n_own = path.root == "self"
             own.update(path.attributes[:n_own])
-            attributes.update(dict.fromkeys(path.attributes[n_own:], line))
+            for depth, name in enumerate(path.attributes[n_own:]):
+                field = path.attributes[0] if n_own and not depth else None
+                attributes[Attribute(name, field)] = line
 
     line, except_line, position = code.co_firstlineno, None, 0
     while position < len(instructions):
@@ -63,7 +72,7 @@ def reach_of(code: types.CodeType) -> Reach:
             on_self = [each.argval for each in instructions[position : position + 2]] == ["self", 1]
             note(variable._replace(attributes=taken, is_called_on_self=on_self), line)
         elif _is_attribute(instruction):
-            attributes.setdefault(instruction.argval, line)
+            attributes.setdefault(Attribute(instruction.argval), line)
         elif name == "CHECK_EXC_MATCH" or (previous, name) == ("PUSH_EXC_INFO", "POP_TOP"):
             except_line = line
     for inner in (reach_of(c) for c in code.co_consts if isinstance(c, types.CodeType)):

@@ -10,6 +10,7 @@ of a local variable, it is looked up on every object within reach.
 
 import contextlib
 import functools
+import inspect
 import operator
 import types
 from collections import deque
@@ -19,11 +20,11 @@ from typing import Any
 import numpy as np
 
 from feynkac.arrays import is_traced
-from feynkac.engines.compiled.tracing.bytecode import Path, reach_of
+from feynkac.engines.compiled.tracing.bytecode import Attribute, Path, reach_of
 from feynkac.engines.compiled.tracing.fields import is_library, is_library_class
 from feynkac.engines.compiled.tracing.outside import GENERATORS, SUSPECT_ATTRIBUTES, fault_of
 from feynkac.errors import CannotCompileError
-from feynkac.members import slots_of
+from feynkac.members import members_of, slots_of
 from feynkac.models import ContinuousTimeModel
 
 _ENTRY_POINTS = frozenset(
@@ -41,6 +42,7 @@ CONSTRUCTORS = frozenset(
 )
 """The further entry points of a model that is built from stand-ins for its parameters."""
 _INERT = frozenset({float, int, bool, str, bytes, type(None), np.float64, np.int64, np.ufunc})
+_COLLECTIONS = (np.ndarray, list, tuple, set, dict, deque)
 _MISSING = object()
 
 
@@ -61,7 +63,7 @@ class Audit:
         self._seen: dict[int, Any] = {}
         self._owners: list[Any] = []
         self._foreign: list[Any] = []
-        self._suspects: dict[str, str] = {}
+        self._suspects: dict[Attribute, str] = {}
         self._met: list[Any] = []
         self._watched: list[tuple[str, Callable[[], bool]]] = []
         for root in roots:
@@ -72,9 +74,9 @@ class Audit:
             for owner in self._owners:
                 for name in self._names & vars(owner).keys():
                     self._visit(vars(owner)[name], f"{owner.__name__}.{name}")
-        for name, place in self._suspects.items():
-            for value in self._foreign:
-                _refuse_if_faulty(getattr(value, name, None), place)
+        for attribute, place in self._suspects.items():
+            for value in () if self._is_users(attribute) else self._foreign:
+                _refuse_if_faulty(getattr(value, attribute.name, None), place)
         self.fingerprint = hash(tuple(self._met))
         """A hash of the code and the plain values within reach."""
 
@@ -99,7 +101,7 @@ class Audit:
             self._visit_namespace(value, place)
         elif isinstance(value, (*GENERATORS, Iterator, functools._lru_cache_wrapper)):
             raise CannotCompileError(f"{place} is a {kind.__name__}, which keeps state of its own")
-        elif isinstance(value, list | tuple | set | dict | deque):
+        elif isinstance(value, _COLLECTIONS):
             self._visit_container(value, place)
         elif isinstance(value, _WRAPPERS):
             _refuse_if_faulty(value, place)
@@ -110,6 +112,8 @@ class Audit:
         else:
             _refuse_if_faulty(kind if kind is contextlib.suppress else value, place)
             self._foreign.append(value)
+        if isinstance(value, _COLLECTIONS) and not is_library_class(kind):
+            self._visit_instance(value)  # a subclass, such as a NamedTuple, has methods too
 
     def _visit_function(self, function: Any, place: str) -> None:
         if is_library(function.__module__):
@@ -124,15 +128,16 @@ class Audit:
             raise CannotCompileError(f"{place}: an `except` clause, which a kernel cannot follow")
         self._met.append(function.__code__)
         self._names |= reach.own_attributes
-        for name, line in reach.attributes.items():
-            self._note_attribute(name, file, line)
+        for attribute, line in reach.attributes.items():
+            self._note_attribute(attribute, file, line)
         for path, line in reach.paths.items():
             place = f"{file}, line {line}: {path}"
             value, rest = self._resolve(function, path, place)
             if value is type and not (path.is_called_on_self or is_generated):
                 self.type_test = self.type_test or f"{file}, line {line}"
-            for name in rest:
-                self._note_attribute(name, file, line)
+            self._names.update(rest)
+            for name in rest[1:] if rest and _defines(value, rest[0]) else rest:
+                self._note_attribute(Attribute(name), file, line)
             self._visit(value, place)
         for default in (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()):
             self._visit(default, f"a default argument of {function.__qualname__}")
@@ -157,11 +162,19 @@ class Audit:
             value, rest = getattr(value, rest[0], None), rest[1:]
         return value, rest
 
-    def _note_attribute(self, name: str, file: str, line: int) -> None:
+    def _note_attribute(self, attribute: Attribute, file: str, line: int) -> None:
         """Take note of an attribute whose owner may be anything within reach."""
-        self._names.add(name)
-        if name in SUSPECT_ATTRIBUTES:
-            self._suspects.setdefault(name, f"{file}, line {line}: {name}")
+        self._names.add(attribute.name)
+        if attribute.name in SUSPECT_ATTRIBUTES:
+            self._suspects.setdefault(attribute, f"{file}, line {line}: {attribute.name}")
+
+    def _is_users(self, attribute: Attribute) -> bool:
+        """Whether `attribute` is taken from a field, and all that such a field holds defines it."""
+        if attribute.field is None:
+            return False
+        held = [_stored(each, attribute.field) for each in self._seen.values()]
+        owners = [each for each in held if each is not _MISSING]
+        return bool(owners) and all(_defines(each, attribute.name) for each in owners)
 
     def _visit_namespace(self, value: Any, place: str) -> None:
         is_class = isinstance(value, type)
@@ -280,6 +293,23 @@ _WRAPPERS = (
 def _refuse_if_faulty(value: Any, place: str) -> None:
     if fault := fault_of(value):
         raise CannotCompileError(f"{place} {fault}")
+
+
+def _stored(owner: Any, name: str) -> Any:
+    """The attribute of an instance, or the property that stands for it, which is not run."""
+    if isinstance(owner, type):
+        return _MISSING
+    value = inspect.getattr_static(owner, name, _MISSING)
+    return getattr(owner, name, _MISSING) if type(value) is types.MemberDescriptorType else value
+
+
+def _defines(owner: Any, name: str) -> bool:
+    """Whether the user gave `owner` this attribute, so that the audit reads what it refers to."""
+    cls = owner if isinstance(owner, type) else type(owner)
+    if cls is not types.SimpleNamespace and is_library_class(cls):
+        return False
+    source = next((member.owner for member in members_of(cls) if member.name == name), object)
+    return name in getattr(owner, "__dict__", ()) or not is_library_class(source)
 
 
 def _is_ours(cls: type) -> bool:
