@@ -1,6 +1,7 @@
 """Refusals of code in which particles see each other, with a reason that fits the user's line."""
 
 import ast
+import functools
 import linecache
 from collections.abc import Iterator
 from typing import NoReturn
@@ -23,6 +24,7 @@ def refuse_mixing(tape: Tape, operation: str) -> NoReturn:
     tape.refuse(operation)
 
 
+@functools.lru_cache(maxsize=64)  # a sampler meets the same refusal for each parameter value
 def _ends_a_loop(source: str, line: int) -> bool:
     """Whether `line` holds the test of a loop, or sets a variable that such a test reads."""
     try:
