@@ -40,7 +40,7 @@ class Target:
         return value, all_hold(conditions, len(x))
 
     def log_joint(self, x: Array, log_prior: Array) -> Array:
-        """log f + log g, given log f. Where f is 0, the observation's law need not be defined."""
+        """`ObservedModel.log_joint`, given log f. Even in a `Part`, g is the whole likelihood."""
         return self.observed.with_likelihood(self.t, self.x_prev, x, log_prior)
 
     def zeros(self, dtype: type = float) -> Array:

@@ -40,6 +40,10 @@ def test_the_long_tail_after_a_count_of_zero_is_reached(sd):
     joint = np.exp(stats.norm.logpdf(x, 0, sd) - np.exp(x)) * (x[1] - x[0])
     weights = np.exp(guided.log_potential(1, np.zeros_like(x), x))
     assert joint @ weights / joint.sum() ** 2 < 10  # n over the ESS
+    mode = optimize.brentq(lambda x: x / sd**2 + np.exp(x), -99, 0)
+    gaussian = stats.norm.pdf(x, mode, (np.exp(mode) + sd**-2) ** -0.5)
+    proposal = 0.9 * gaussian + 0.1 * stats.norm.pdf(x, 0, sd)
+    np.testing.assert_allclose(joint / weights, proposal * (x[1] - x[0]), rtol=0.01)
 
 
 def test_draws_have_that_mean_and_variance():
